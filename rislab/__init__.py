@@ -1,0 +1,38 @@
+"""Solve rate-independent systems, `0 ∈ ∂R(z') + D_z I(t, z)`, through their jumps.
+
+Importing this package loads no MPI. Finite element problems are in `rislab.fem`.
+"""
+
+from rislab.api import iterate, load, solve, solve_nested
+from rislab.arrays import ArrayProblem
+from rislab.dissipation import L1
+from rislab.errors import (
+    InputError,
+    Interrupted,
+    OutputError,
+    RislabError,
+    SetupError,
+    SolveError,
+)
+from rislab.loads import LoadHistory
+from rislab.solution import Solution, Step
+from rislab.version import __version__
+
+__all__ = [
+    "L1",
+    "ArrayProblem",
+    "InputError",
+    "Interrupted",
+    "LoadHistory",
+    "OutputError",
+    "RislabError",
+    "SetupError",
+    "Solution",
+    "SolveError",
+    "Step",
+    "__version__",
+    "iterate",
+    "load",
+    "solve",
+    "solve_nested",
+]

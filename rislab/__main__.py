@@ -1,0 +1,5 @@
+import sys
+
+from rislab.cli import main
+
+sys.exit(main())

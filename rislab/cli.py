@@ -1,0 +1,174 @@
+"""The `rislab` command."""
+
+import argparse
+import os
+import re
+import sys
+import traceback
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import rislab
+from rislab import examples, problem_file
+from rislab.errors import InputError, Interrupted, RislabError
+from rislab.launcher import announced_rank
+from rislab.schemes import SCHEMES
+
+# Flags that pass straight on to `solve`.
+_OPTIONS = {
+    "t_end": (float, "T", "the end time"),
+    "tau0": (float, "X", "the first step size"),
+    "tau_min": (float, "X", "stop when a step this short fails"),
+    "tau_max": (float, "X", "the longest step"),
+    "load_spacing": (float, "X", "the widest gap in t between quadrature nodes"),
+    "max_steps": (int, "N", "stop after this many steps"),
+    "frame_spacing": (float, "X", "the arc length between frames; 0 keeps every step"),
+    "checkpoint_seconds": (float, "X", "the time between checkpoints"),
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    words, petsc_options = _split_off_petsc_options(sys.argv[1:] if argv is None else argv)
+    arguments = _parser().parse_args(words)
+    warnings.formatwarning = lambda message, *_, **__: f"rislab: warning: {message}\n"
+    try:
+        _pass_to_petsc(petsc_options)
+        arguments.command(arguments)
+    except (Exception, KeyboardInterrupt) as error:
+        _report(error, arguments)
+        if isinstance(error, Interrupted):
+            return 128 + error.signal
+        return 130 if isinstance(error, KeyboardInterrupt) else 1
+    return 0
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser("rislab", description="Solve rate-independent systems.")
+    parser.add_argument("--version", action="version", version=f"rislab {rislab.__version__}")
+    commands = parser.add_subparsers(required=True, metavar="run|plot")
+
+    # Abbreviations would turn every new flag into a break.
+    run = commands.add_parser(
+        "run",
+        help="solve a problem",
+        epilog="Options with one dash, such as -ris_snes_monitor, go to PETSc.",
+        allow_abbrev=False,
+    )
+    run._negative_number_matcher = re.compile(r"-\.?\d")  # so that -1e-3 gets a useful error
+    run.set_defaults(command=_run)
+    run.add_argument("problem", help=f"{', '.join(examples.NAMES)}, or FILE.py")
+    steps = run.add_mutually_exclusive_group()
+    steps.add_argument(
+        "--tol", type=float, nargs="+", metavar="X", help="the tolerance; several give nested grids"
+    )
+    steps.add_argument("--tau", type=float, metavar="X", help="take uniform steps of this size")
+    run.add_argument("--scheme", choices=SCHEMES, help="implicit unless the grids are nested")
+    where = run.add_mutually_exclusive_group()
+    where.add_argument("--cells", type=int, metavar="N", help="the cells along a side")
+    where.add_argument("--mesh", metavar="FILE", help="a Gmsh or XDMF mesh")
+    run.add_argument("--out", default="results", metavar="DIR", help="default: results")
+    again = run.add_mutually_exclusive_group()
+    again.add_argument("--resume", action="store_true", help="go on from the checkpoint in DIR")
+    again.add_argument("--overwrite", action="store_true", help="replace the results in DIR")
+    for name, (kind, placeholder, text) in _OPTIONS.items():
+        run.add_argument(f"--{name.replace('_', '-')}", type=kind, metavar=placeholder, help=text)
+    run.add_argument("--no-plots", action="store_true", help="draw no charts")
+    run.add_argument("--quiet", action="store_true", help="show no progress")
+
+    plot = commands.add_parser("plot", help="draw the results in a folder", allow_abbrev=False)
+    plot.set_defaults(command=_plot)
+    plot.add_argument("folder", type=Path, metavar="DIR")
+    plot.add_argument("--animate", action="store_true", help="also animate the field along s")
+    for command in (run, plot):
+        command.add_argument("--traceback", action="store_true", help="show an error's traceback")
+    return parser
+
+
+def _split_off_petsc_options(words: Sequence[str]) -> tuple[list[str], list[str]]:
+    own: list[str] = []
+    petsc: list[str] = []
+    takes_value = False
+    for word in words:
+        is_option = re.fullmatch(r"-[a-zA-Z]\w+", word) is not None and word not in ("-inf", "-nan")
+        is_value = takes_value and not re.match(r"--?[a-zA-Z]", word)
+        (petsc if is_option or is_value else own).append(word)
+        takes_value = is_option
+    return own, petsc
+
+
+def _pass_to_petsc(words: list[str]) -> None:
+    """Through the environment, which PETSc reads whoever imports it first."""
+    if any(set(word) & set("\"'\\") for word in words):
+        raise InputError("A PETSc option holds a quote or a backslash. Leave it out.")
+    quoted = [f'"{word}"' if " " in word else word for word in words]
+    if quoted:
+        os.environ["PETSC_OPTIONS"] = " ".join([os.environ.get("PETSC_OPTIONS", ""), *quoted])
+
+
+def _run(arguments: argparse.Namespace) -> None:
+    given = {name: getattr(arguments, name) for name in ("cells", "mesh")}
+    problem, settings = problem_file.load(arguments.problem, _without_none(given))
+    if isinstance(problem, rislab.ArrayProblem) and announced_rank() > 0:
+        return  # it is serial, and one rank must do
+    if arguments.tol or arguments.tau is not None:
+        settings.update(tol=arguments.tol, tau=arguments.tau)
+    settings |= _without_none({name: getattr(arguments, name) for name in ("scheme", *_OPTIONS)})
+    settings.update(out=arguments.out, resume=arguments.resume, overwrite=arguments.overwrite)
+    settings["progress"] = not arguments.quiet
+    if arguments.no_plots:
+        settings["plots"] = False
+    if "t_end" not in settings:
+        raise InputError('No end time is given. Pass --t-end, or write settings = {"t_end": 1.0}.')
+
+    tol = settings.pop("tol", None)
+    tols = list(tol) if isinstance(tol, list | tuple) else [tol]
+    if len(tols) == 1:
+        solutions = [rislab.solve(problem, tol=tols[0], **settings)]
+    else:
+        solutions = rislab.solve_nested(
+            problem, tols=tols, **settings | {"scheme": arguments.scheme or "lagged"}
+        )
+    if problem._team().rank == 0 and not arguments.quiet:
+        print(*solutions, f"The results are in {arguments.out}", sep="\n")
+
+
+def _without_none(values: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def _plot(arguments: argparse.Namespace) -> None:
+    from rislab.output.pictures import draw_folder
+
+    if announced_rank() == 0:
+        draw_folder(arguments.folder, arguments.animate)
+        print(f"The pictures are in {arguments.folder}")
+
+
+def _report(error: BaseException, arguments: argparse.Namespace) -> None:
+    def show() -> None:
+        if arguments.traceback:
+            traceback.print_exception(error)
+        print(f"rislab: {_describe(error, getattr(arguments, 'problem', ''))}", file=sys.stderr)
+
+    if "rislab.fem" in sys.modules:
+        from rislab.fem.launch import fail_together
+
+        fail_together(show)
+    else:
+        show()
+
+
+def _describe(error: BaseException, source: str) -> str:
+    if isinstance(error, RislabError):
+        return str(error)
+    if isinstance(error, KeyboardInterrupt):
+        return "Interrupted. If the run had begun, go on with --resume."
+    if isinstance(error, MemoryError):
+        return "The machine is out of memory. Coarsen the mesh, or use more machines."
+    frames = traceback.extract_tb(error.__traceback__)
+    own = [frame for frame in frames if Path(frame.filename) == Path(source)]
+    place = f"{source}, line {own[-1].lineno}: " if own else ""
+    remedy = "Correct that line, or rerun" if own or isinstance(error, SyntaxError) else "Rerun"
+    return f"{place}{type(error).__name__}: {error}. {remedy} with --traceback to see more."

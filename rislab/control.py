@@ -1,0 +1,100 @@
+"""How long a step is: uniform, the paper's Algorithms 1 and 2, or by the scheme's order."""
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from rislab.team import Vector
+
+
+class Control(ABC):
+    """Holds the proposal `size`, which is all that a checkpoint must keep of it."""
+
+    def __init__(self, size: float) -> None:
+        self.size = size
+
+    def next_size(self, s: float) -> float:
+        return self.size
+
+    def arrival(self, s: float, length: float) -> float:
+        """Where in s an accepted step ends."""
+        return s + length
+
+    @abstractmethod
+    def accept(self, residual: float, cap: float) -> None:
+        """Adapt to a step that passed."""
+
+    def reject(self, tried: float, length: float, residual: float | None) -> None:
+        """Adapt to a step that was too inexact or, with no residual, could not be solved."""
+        self.size = tried / 2
+
+
+class Uniform(Control):
+    """A fixed size, left only to get past a failed solve."""
+
+    def __init__(self, size: float) -> None:
+        super().__init__(size)
+        self._nominal = size
+
+    def accept(self, residual: float, cap: float) -> None:
+        self.size = min(2 * self.size, self._nominal)
+
+
+class Doubling(Control):
+    """Algorithm 1: halve on rejection, double below half the tolerance."""
+
+    def __init__(self, size: float, tol: float) -> None:
+        super().__init__(size)
+        self._tol = tol
+
+    def accept(self, residual: float, cap: float) -> None:
+        if residual < self._tol / 2 and 2 * self.size <= cap:
+            self.size *= 2
+
+
+class Nested(Doubling):
+    """Algorithm 2: also land on each point of `grid`, the union of all coarser levels."""
+
+    def __init__(self, size: float, tol: float, grid: Vector) -> None:
+        super().__init__(size, tol)
+        self._grid = np.append(grid, math.inf)
+
+    def _next_point(self, s: float) -> float:
+        return float(self._grid[np.searchsorted(self._grid, s, side="right")])
+
+    def _lands(self, s: float, length: float) -> bool:
+        # Sums of step sizes miss a grid point by rounding, which would leave a sliver.
+        return s + length * (1 + 1e-9) + 1e-12 * s >= self._next_point(s)
+
+    def next_size(self, s: float) -> float:
+        return self._next_point(s) - s if self._lands(s, self.size) else self.size
+
+    def arrival(self, s: float, length: float) -> float:
+        return self._next_point(s) if self._lands(s, length) else s + length
+
+
+class ThirdOrder(Control):
+    """For residuals that grow as the cube of the step size."""
+
+    _SAFETY = 0.85
+    _RUNGS = 8  # sizes lie on a ladder of this many rungs an octave, so rounding cannot steer them
+
+    def __init__(self, size: float, tol: float) -> None:
+        super().__init__(size)
+        self._tol = tol
+
+    def _factor(self, residual: float, least: float, most: float) -> float:
+        ideal = self._SAFETY * (self._tol / residual) ** (1 / 3) if residual > 0 else most
+        return self._on_ladder(min(max(ideal, least), most))
+
+    def _on_ladder(self, factor: float) -> float:
+        return float(2 ** (round(self._RUNGS * math.log2(factor)) / self._RUNGS))
+
+    def accept(self, residual: float, cap: float) -> None:
+        self.size = min(self.size * self._factor(residual, 0.5, 2.0), max(cap, self.size))
+
+    def reject(self, tried: float, length: float, residual: float | None) -> None:
+        factor = 0.5 if residual is None else self._factor(residual, 0.125, 0.7)
+        # A step that ended early, on a corner or with a jump, must shrink from its real length.
+        self.size = tried * self._on_ladder(min(length / tried, 1.0)) * factor

@@ -1,0 +1,40 @@
+"""The errors rislab raises. Each message names a cause and a remedy."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from rislab.solution import Solution
+
+
+class RislabError(Exception):
+    """Base of all errors. If a run was under way, `solution` holds its steps so far."""
+
+    solution: Solution | None = None
+
+
+class InputError(RislabError, ValueError):
+    """The problem, a setting or an input file is not usable."""
+
+
+class SolveError(RislabError, RuntimeError):
+    """The run cannot go on."""
+
+
+class OutputError(RislabError, OSError):
+    """The results cannot be written."""
+
+
+class SetupError(RislabError, ImportError):
+    """The installation or the MPI launcher is not usable."""
+
+
+class Interrupted(RislabError):
+    """A signal stopped the run, after a checkpoint."""
+
+    signal: int = 0
+
+
+class StepFailure(Exception):
+    """One attempt failed, on all ranks alike. A shorter step may succeed."""

@@ -1,0 +1,35 @@
+"""The paper's double well: `I = ∫ ½|∇z|² + 48(1 − z²)² + 200 t³ z` and `R = ∫ |·|`.
+
+The state starts at zero, and is zero on the boundary of the unit square or of a given mesh.
+"""
+
+from mpi4py import MPI
+
+import dolfinx
+from dolfinx import fem
+from ufl import dx, grad, inner
+
+import rislab
+from rislab.fem import FormProblem, read_mesh
+from rislab.fem.memory import check_size
+
+settings = {"t_end": 1.0, "tol": 1e-4}
+
+
+def problem(cells: int = 40, mesh: str | None = None) -> FormProblem:
+    if mesh is not None:
+        return on_mesh(read_mesh(mesh).mesh)
+    check_size((cells + 1) ** 2, 2, MPI.COMM_WORLD)
+    return on_mesh(dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, cells, cells))
+
+
+def on_mesh(mesh: dolfinx.mesh.Mesh) -> FormProblem:
+    space = fem.functionspace(mesh, ("Lagrange", 1))
+    z, t = fem.Function(space), fem.Constant(mesh, 0.0)
+    energy = (0.5 * inner(grad(z), grad(z)) + 48 * (1 - z**2) ** 2 + 200 * t**3 * z) * dx
+
+    facet = mesh.topology.dim - 1
+    mesh.topology.create_connectivity(facet, facet + 1)
+    boundary = dolfinx.mesh.exterior_facet_indices(mesh.topology)
+    bc = fem.dirichletbc(0.0, fem.locate_dofs_topological(space, facet, boundary), space)
+    return FormProblem(energy, state=z, time=t, dissipation=rislab.L1(1.0), bcs=[bc])

@@ -1,0 +1,59 @@
+"""A 1 mm square with a 0.5 mm edge notch, bottom fixed and top pulled: AT2, plane strain.
+
+Units are kN and mm. Time is the top's displacement over its final value, and V measures damage
+against that of a whole crack, so that both run over about 1. docs/fracture.md explains the scales.
+"""
+
+from pathlib import Path
+
+from mpi4py import MPI  # noqa: F401
+
+import numpy as np
+from dolfinx import fem
+from ufl import dx
+
+from rislab.fem import FormProblem, reaction, read_mesh
+from rislab.fracture import at2
+
+E, NU, GC, ELL = 210.0, 0.3, 0.0027, 0.015
+WIDTH, FINAL_PULL = 1.0, 0.007
+
+# The load is a ramp and has no pulse to miss, so the quadrature may sample it sparsely.
+settings = {"t_end": 1.0, "tol": 1e-3 * GC * WIDTH, "load_spacing": 0.1}
+
+
+def default_mesh() -> Path:
+    """A wheel has the mesh beside this file, and a checkout in `meshes/`."""
+    packaged = Path(__file__).with_name("notched.msh")
+    return packaged if packaged.exists() else packaged.parents[2] / "meshes" / packaged.name
+
+
+def problem(mesh: str | Path | None = None) -> FormProblem:
+    domain = read_mesh(mesh or default_mesh())
+    displacements = fem.functionspace(domain.mesh, ("Lagrange", 1, (2,)))
+    u = fem.Function(displacements, name="u")
+    alpha = fem.Function(fem.functionspace(domain.mesh, ("Lagrange", 1)))
+    t, pull = fem.Constant(domain.mesh, 0.0), fem.Constant(domain.mesh, 0.0)
+
+    across, along = displacements.sub(0), displacements.sub(1)
+    bottom = fem.dirichletbc(np.zeros(2), domain.dofs(displacements, "bottom"), displacements)
+    guided = fem.dirichletbc(0.0, domain.dofs(across, "top"), across)
+    pulled = fem.dirichletbc(pull, domain.dofs(along, "top"), along)
+
+    def displacement(time: float) -> float:
+        return FINAL_PULL * time
+
+    density, dissipation = at2(u, alpha, E=E, nu=NU, Gc=GC, ell=ELL)
+    energy = density * dx
+    return FormProblem(
+        energy,
+        state=alpha,
+        time=t,
+        dissipation=dissipation,
+        bcs=[bottom, guided, pulled],
+        equilibrium=[u],
+        loads={pull: displacement},
+        metric=1 / (ELL * WIDTH),
+        bounds=(0, 1),
+        probes={"displacement": displacement, "force": reaction(energy, u, pulled)},
+    )

@@ -1,0 +1,103 @@
+"""Recognising a form problem again, on any partition and under any version of UFL.
+
+UFL's signature is neither stable nor aware of values, so the problem is known by its behaviour at
+fixed pseudo-random states. Checkpoints store these numbers: a change here is a new format version.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import NDArray
+from ufl.algorithms import extract_type
+
+from rislab.fem.unknowns import geometry_nodes
+from rislab.problem import Fingerprint, Point
+from rislab.team import Vector
+
+if TYPE_CHECKING:
+    from rislab.fem.model import FormModel
+
+
+def _scrambled(keys: NDArray[np.integer]) -> NDArray[np.uint64]:
+    bits = keys.astype(np.uint64) + np.uint64(1)
+    for multiplier in (0x9E3779B97F4A7C15, 0xD1342543DE82EF95):
+        bits = bits * np.uint64(multiplier)
+        bits ^= bits >> np.uint64(31)
+    return bits
+
+
+@np.errstate(all="ignore")
+def take(model: FormModel, t_end: float) -> Fingerprint:
+    team, friction, statement = model.team, model.friction, model.statement
+    noise = _scrambled(model.keys) / 2.0**64
+
+    def digest(*vectors: Vector) -> list[float]:
+        """Weighted sums without cancellation, so that they agree to rounding on any partition."""
+        shares = []
+        for vector in vectors:
+            finite = np.isfinite(vector)
+            values, weights = np.where(finite, vector, 0.0), 1 + noise[: len(vector)]
+            shares += [weights @ np.abs(values), weights @ (2 * np.abs(values) + values)]
+            shares.append(weights @ ~finite)
+        return team.sum(*shares)
+
+    near, far = (
+        np.clip(model.initial + size * noise, friction.lower, friction.upper)
+        for size in (1e-3, 0.7)
+    )
+    times = np.linspace(0, t_end, 9).tolist()
+    behaviour = [digest(model.evaluate(t, near)[1]) for t in times]
+    behaviour.append(digest(model.evaluate(t_end, far)[1]))
+    space = statement.fields[0].function_space
+    positions = space.mesh.geometry.x[geometry_nodes(space)[: model.unknowns.blocks[0].stop]]
+    result: Fingerprint = {
+        "mesh": [*_connectivity(model), *digest(*positions.T)],
+        "energy": [value for values in behaviour for value in values] + _numbers(model),
+        "loads": _loads(model, t_end, digest),
+        "initial state": digest(model.initial),
+        "dissipation or the Dirichlet nodes": digest(friction.up, friction.down),
+        "bounds": digest(friction.lower, friction.upper),
+        "metric": digest(model.metric.apply(noise)),
+        "probes": repr(list(statement.probes)),
+    }
+    model.expose(Point(0.0, model.initial, 0.0, model.initial))
+    return result
+
+
+def _connectivity(model: FormModel) -> list[float]:
+    mesh = model.statement.fields[0].function_space.mesh
+    owned = mesh.topology.index_map(mesh.topology.dim).size_local
+    nodes = mesh.geometry.input_global_indices[mesh.geometry.dofmaps[0][:owned]]
+    cells = _scrambled(_scrambled(nodes).sum(axis=1))
+    total = sum(model.team.gather(int(cells.sum()))) % 2**64
+    return [model.unknowns.global_size, *(total >> shift & 0xFFFF for shift in range(0, 64, 16))]
+
+
+def _numbers(model: FormModel) -> list[float]:
+    """Those written in the energy: they show a changed pulse that falls between the samples."""
+    statement = model.statement
+    values = {float(each) for each in extract_type(statement.source, ufl.classes.RealValue)}
+    for constant in statement.source.constants():
+        if not any(constant is varying for varying in (statement.time, *statement.loads)):
+            values.update(np.ravel(constant.value).tolist())
+    return sorted(values)
+
+
+def _loads(model: FormModel, t_end: float, digest: Callable[[Vector], list[float]]) -> list[float]:
+    """The loads at even times and at their corners, and the Dirichlet values."""
+    corners = model.corners[(model.corners > 0) & (model.corners < t_end)]
+    constants = [target for target in model.statement.loads if isinstance(target, fem.Constant)]
+    samples = []
+    for t in np.union1d(np.linspace(0, t_end, 501), corners).tolist() if constants else []:
+        model.set_time(t)
+        samples.append([value for target in constants for value in np.ravel(target.value)])
+    values = np.array(samples).reshape(len(samples), -1 if samples else 0)
+    weights = 1 + _scrambled(np.arange(len(values))) / 2.0**64
+    sums = [*weights @ np.abs(values), *weights @ (2 * np.abs(values) + values)]
+    held = [digest(model.with_conditions(t, model.initial)) for t in np.linspace(0, t_end, 9)]
+    return [len(corners), float(corners.sum()), *sums, *np.ravel(held)]

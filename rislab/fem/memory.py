@@ -1,0 +1,46 @@
+"""Refusing a mesh that cannot fit, before the system kills the run without a word."""
+
+import resource
+from contextlib import suppress
+from pathlib import Path
+
+from mpi4py import MPI
+
+import psutil
+
+from rislab.errors import InputError
+
+# The least that a run needs for an unknown, by dimension; see docs/performance.md.
+_BYTES = {1: 600, 2: 1200, 3: 2400}
+_ENTRIES_PER_ROW = {1: 3, 2: 9, 3: 27}
+_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def check_size(unknowns: int, dimension: int, comm: MPI.Comm) -> None:
+    """Raise on all ranks if the machines, or PETSc's 32-bit indices, cannot hold the problem."""
+    host = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    available = _host_memory() / host.size
+    host.Free()
+    address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
+    if address_space != resource.RLIM_INFINITY:
+        available = min(available, address_space)
+    available = comm.allreduce(available, MPI.MIN) * comm.size
+    needed = unknowns * _BYTES[dimension]
+    if needed > available:
+        raise InputError(
+            f"The mesh is too large: {unknowns:,} unknowns need at least {needed / 1e9:,.1f} GB of "
+            f"memory, and there are {available / 1e9:,.1f} GB. Coarsen it, or use more machines."
+        )
+    if max(unknowns, unknowns * _ENTRIES_PER_ROW[dimension] / comm.size) >= 2**31:
+        raise InputError(
+            f"The mesh is too large: {unknowns:,} unknowns overflow 32-bit indices on "
+            f"{comm.size} ranks. Coarsen it, or use more ranks."
+        )
+
+
+def _host_memory() -> float:
+    limits = [psutil.virtual_memory().total]
+    for path in _CGROUP_LIMITS:
+        with suppress(OSError, ValueError):
+            limits.append(int(Path(path).read_text()))
+    return float(min(limits))

@@ -1,0 +1,69 @@
+"""PETSc options: rislab's defaults, which the user's own override."""
+
+import re
+import sys
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+from petsc4py import PETSc
+
+PREFIX = "ris_"
+
+# Above these counts of unknowns, by dimension, multigrid beats a reused factorisation.
+_DIRECT_LIMIT = {2: 50_000, 3: 8_000}
+# Below this count PETSc's own Cholesky is faster than MUMPS.
+_NATIVE_LIMIT = 50_000
+
+
+def solver_defaults(unknowns: int, dimension: int, ranks: int, scalar: bool) -> dict[str, str]:
+    """The preconditioner. Multigrid serves single scalar fields only."""
+    if scalar and dimension > 1 and unknowns > _DIRECT_LIMIT[dimension]:
+        return {
+            "pc_type": "gamg",
+            "pc_use_amat": "false",
+            "pc_gamg_reuse_interpolation": "false",  # the active set changes the graph
+        }
+    if ranks == 1 and unknowns < _NATIVE_LIMIT and scalar:
+        return {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}
+    return {
+        "pc_type": "cholesky",
+        "pc_factor_mat_solver_type": "mumps",
+        "mat_mumps_icntl_13": "1",  # or the inertia is not counted in parallel
+        "mat_mumps_icntl_14": "50",
+    }
+
+
+@contextmanager
+def defaults(prefix: str, values: Mapping[str, str]) -> Iterator[None]:
+    """Fill the gaps in the user's options. PETSc reads some only when it first solves."""
+    options = PETSc.Options(prefix)
+    if options.getString("pc_type", values["pc_type"]) != values["pc_type"]:
+        values = {"pc_factor_mat_solver_type": "mumps"} if _is_direct(options) else {}
+    added = [name for name in values if not options.hasName(name)]
+    for name in added:
+        options[name] = values[name]
+    try:
+        yield
+    finally:
+        for name in added:
+            options.delValue(name)
+
+
+def _is_direct(options: PETSc.Options) -> bool:
+    return options.getString("pc_type") in ("lu", "cholesky")
+
+
+def read_command_line() -> None:
+    """Take `-ris_…` options from any script's command line, which petsc4py does not read."""
+    options, words = PETSc.Options(), sys.argv[1:]
+    for word, following in zip(words, [*words[1:], "-end"], strict=False):
+        if word.startswith(f"-{PREFIX}") and not options.hasName(word):
+            options[word] = None if re.match(r"--?[a-zA-Z]", following) else following
+
+
+def warn_of_unused() -> None:
+    options = PETSc.Options()
+    for name in options.getAll():
+        if name.startswith(PREFIX) and not options.used(name):
+            warnings.warn(f"PETSc has not used the option -{name}. Check its name.", stacklevel=1)

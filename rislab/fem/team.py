@@ -1,0 +1,46 @@
+"""The team of all ranks in a communicator."""
+
+from mpi4py import MPI
+
+import numpy as np
+
+from rislab.errors import RislabError, SolveError
+from rislab.team import Team
+
+
+class MpiTeam(Team):
+    """Each reduction carries a flag, so an error on one rank reaches all at no extra cost."""
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        super().__init__()
+        self.comm, self.rank, self.size = comm, comm.rank, comm.size
+        self._pending: Exception | None = None
+
+    def sum(self, *shares: float) -> list[float]:
+        if self.size == 1:
+            return super().sum(*shares)
+        self.work.reductions += 1
+        values = np.array([*shares, self._pending is not None], dtype=float)
+        self.comm.Allreduce(MPI.IN_PLACE, values)
+        *totals, failed = values.tolist()
+        if failed:
+            self._raise_everywhere()
+        return totals
+
+    def gather[T](self, item: T) -> list[T]:
+        return self.comm.allgather(item)
+
+    def defer(self, error: Exception) -> None:
+        if self.size == 1:
+            raise error
+        self._pending = self._pending or error
+
+    def _raise_everywhere(self) -> None:
+        own, self._pending = self._pending, None
+        report: tuple[type[RislabError], str] | None = None
+        if isinstance(own, RislabError):
+            report = type(own), str(own)
+        elif own is not None:
+            report = SolveError, f"Rank {self.rank} failed with {type(own).__name__}: {own}"
+        kind, message = next(each for each in self.gather(report) if each is not None)
+        raise kind(message) from own

@@ -1,0 +1,1 @@
+"""Readers for the files that users bring: load tables and meshes."""

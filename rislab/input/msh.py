@@ -1,0 +1,191 @@
+"""Gmsh's formats 2.2 and 4.1, as text and binary.
+
+Gmsh's own library needs OpenGL and X11 even to load. The readers of DOLFINx and meshio refuse or
+misread ordinary files: those without groups, with `SaveAll`, or with an entity in two groups.
+"""
+
+import codecs
+import re
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rislab.errors import InputError
+from rislab.input.raw_mesh import Block, RawMesh
+from rislab.input.text import decode, read_bytes, wide_encoding
+
+# For each kind, Gmsh's element types and their counts of nodes.
+_TYPES_BY_KIND = {
+    "point": {15: 1},
+    "interval": {1: 2, 8: 3, 26: 4, 27: 5, 28: 6},
+    "triangle": {2: 3, 9: 6, 20: 9, 21: 10, 22: 12, 23: 15, 24: 15, 25: 21},
+    "quadrilateral": {3: 4, 10: 9, 16: 8, 36: 16, 37: 25, 38: 36, 39: 12},
+    "tetrahedron": {4: 4, 11: 10, 29: 20, 30: 35, 31: 56},
+    "hexahedron": {5: 8, 12: 27, 17: 20, 92: 64, 93: 125},
+    "prism": {6: 6, 13: 18, 18: 15},
+    "pyramid": {7: 5, 14: 14, 19: 13},
+}
+_TYPES = {
+    number: (kind, count)
+    for kind, types in _TYPES_BY_KIND.items()
+    for number, count in types.items()
+}
+
+
+def read_msh(path: Path) -> RawMesh:
+    content = read_bytes(path)
+    if wide_encoding(content):
+        content = decode(content).encode()
+    try:
+        sections = _sections(content.removeprefix(codecs.BOM_UTF8))
+        if "MeshFormat" not in sections:
+            raise ValueError("it has no $MeshFormat")
+        first_line, _, endian_mark = sections["MeshFormat"].partition(b"\n")
+        version, binary, word_size = first_line.decode().split()
+        if version[0] != "2" and version != "4.1":
+            raise ValueError(f"its version is {version}")
+        if "PartitionedEntities" in sections:
+            raise ValueError("it is partitioned, which rislab does itself")
+        order = ("<" if endian_mark[:1] == b"\1" else ">") if int(binary) else None
+        for name in ("Nodes", "Elements"):
+            if name not in sections:
+                raise ValueError(f"it has no ${name}")
+        if version == "4.1":
+            mesh = _read_4(sections, order, int(word_size))
+        else:
+            mesh = RawMesh(
+                *_nodes_2(sections["Nodes"], order), _blocks_2(sections["Elements"], order)
+            )
+    except (ValueError, IndexError, OverflowError) as error:
+        raise InputError(
+            f"Cannot read {path} as a Gmsh mesh: {error}. Save it again, whole, as MSH 4.1 or 2.2."
+        ) from error
+    names = decode(sections.get("PhysicalNames", b""))
+    for dimension, number, name in re.findall(r'^\s*(\d)\s+(\d+)\s+"(.*)"', names, re.MULTILINE):
+        mesh.names.setdefault(name, []).append((int(dimension), int(number)))
+    return mesh
+
+
+def _sections(content: bytes) -> dict[str, bytes]:
+    sections, position = {}, 0
+    while start := re.compile(rb"\$(\w+)[ \t]*\r?\n").search(content, position):
+        name = start[1].decode()
+        end = content.find(b"$End" + start[1], start.end())
+        if end < 0:
+            raise ValueError(f"it ends inside ${name}")
+        if name in sections and name in ("Nodes", "Elements"):
+            raise ValueError(f"it has ${name} twice")
+        sections[name], position = content[start.end() : end], end + 1
+    return sections
+
+
+def _element_type(number: int) -> tuple[str, int]:
+    if number not in _TYPES:
+        raise ValueError(f"its element type {number} is unknown")
+    return _TYPES[number]
+
+
+class _Cursor:
+    """Takes numbers from a section, which is binary if it has a byte order."""
+
+    def __init__(self, content: bytes, order: str | None, word_size: int = 8) -> None:
+        self._content, self._order, self._position = content, order, 0
+        self._size_code = f"u{word_size}"
+        if order is None:
+            self._numbers = np.array(content.split(), dtype=float)
+
+    def _take(self, code: str, count: int) -> NDArray[Any]:
+        if self._order is None:
+            values = self._numbers[self._position : self._position + count]
+            self._position += count
+        else:
+            values = np.frombuffer(self._content, self._order + code, count, self._position)
+            self._position += values.nbytes
+        if len(values) != count:
+            raise ValueError("a section ends too early")
+        return values
+
+    def reals(self, count: int) -> NDArray[np.float64]:
+        return self._take("f8", count).astype(float)
+
+    def ints(self, count: int) -> list[int]:
+        return [int(value) for value in self._take("i4", count)]
+
+    def sizes(self, count: int) -> NDArray[np.int64]:
+        return self._take(self._size_code, count).astype(np.int64)
+
+    def size(self) -> int:
+        return int(self.sizes(1)[0])
+
+
+def _read_4(sections: dict[str, bytes], order: str | None, word_size: int) -> RawMesh:
+    groups: dict[tuple[int, int], tuple[int, ...]] = {}
+    if "Entities" in sections:
+        cursor = _Cursor(sections["Entities"], order, word_size)
+        for dimension, count in enumerate(cursor.sizes(4)):
+            for _ in range(count):
+                (entity,) = cursor.ints(1)
+                cursor.reals(6 if dimension else 3)
+                # The sign of a group tells an orientation.
+                groups[dimension, entity] = tuple(map(abs, cursor.ints(cursor.size())))
+                if dimension:
+                    cursor.ints(cursor.size())
+
+    cursor = _Cursor(sections["Nodes"], order, word_size)
+    numbers, points = [np.empty(0, dtype=np.int64)], [np.empty((0, 3))]
+    for _ in range(cursor.sizes(4)[0]):
+        dimension, _, parametric = cursor.ints(3)
+        count, width = cursor.size(), 3 + parametric * dimension
+        numbers.append(cursor.sizes(count))
+        points.append(cursor.reals(count * width).reshape(count, width)[:, :3])
+
+    cursor = _Cursor(sections["Elements"], order, word_size)
+    blocks = []
+    for _ in range(cursor.sizes(4)[0]):
+        dimension, entity, element_type = cursor.ints(3)
+        count, (kind, width) = cursor.size(), _element_type(element_type)
+        nodes = cursor.sizes(count * (width + 1)).reshape(count, width + 1)[:, 1:]
+        blocks.append(Block(kind, nodes, groups.get((dimension, entity), ())))
+    return RawMesh(np.concatenate(numbers), np.concatenate(points), blocks)
+
+
+def _nodes_2(content: bytes, order: str | None) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+    count, _, body = content.lstrip().partition(b"\n")
+    if order is None:
+        table = np.array(body.split(), dtype=float).reshape(int(count), 4)
+        return table[:, 0].astype(np.int64), table[:, 1:]
+    records = np.frombuffer(body, f"{order}i4, (3,){order}f8", int(count))
+    return records["f0"].astype(np.int64), records["f1"].astype(float)
+
+
+def _blocks_2(content: bytes, order: str | None) -> list[Block]:
+    total, _, body = content.lstrip().partition(b"\n")
+    if order is None:
+        words = list(map(int, body.split()))
+    else:
+        words = np.frombuffer(body, f"{order}i4", len(body) // 4).tolist()
+    elements: dict[tuple[int, int], list[list[int]]] = defaultdict(list)
+    position = left_in_run = 0
+    for _ in range(int(total)):
+        # Text has a header for each element, binary one for each run of elements.
+        if order is None:
+            _, element_type, tag_count = words[position : position + 3]
+            position += 3
+        else:
+            if left_in_run == 0:
+                element_type, left_in_run, tag_count = words[position : position + 3]
+                position += 3
+            left_in_run, position = left_in_run - 1, position + 1
+        group = abs(words[position]) if tag_count else 0
+        start = position + tag_count
+        position = start + _element_type(element_type)[1]
+        elements[element_type, group].append(words[start:position])
+    if position != len(words):
+        raise ValueError("the count of its elements is wrong")
+    return [
+        Block(_TYPES[element_type][0], np.array(nodes, dtype=np.int64), (group,) if group else ())
+        for (element_type, group), nodes in elements.items()
+    ]

@@ -1,0 +1,167 @@
+"""A mesh as a file lists it, and its cleaning and checking."""
+
+import warnings
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rislab.errors import InputError
+from rislab.team import Vector
+
+type Indices = NDArray[np.int64]
+
+DIMENSIONS = {
+    "point": 0,
+    "interval": 1,
+    "triangle": 2,
+    "quadrilateral": 2,
+    "tetrahedron": 3,
+    "hexahedron": 3,
+    "prism": 3,
+    "pyramid": 3,
+}
+VERTEX_COUNTS = dict(zip(DIMENSIONS, (1, 2, 3, 4, 4, 8, 6, 5), strict=True))
+# Files go round a face, and DOLFINx counts as in a tensor product.
+_TENSOR_ORDER = {"quadrilateral": [0, 1, 3, 2], "hexahedron": [0, 1, 3, 2, 4, 5, 7, 6]}
+
+
+class Block(NamedTuple):
+    """Elements of one kind in the same groups. Their vertices come first among their nodes."""
+
+    kind: str
+    nodes: Indices
+    groups: tuple[int, ...]
+
+
+@dataclass
+class RawMesh:
+    node_numbers: Indices
+    points: Vector
+    blocks: list[Block]
+    names: dict[str, list[tuple[int, int]]] = field(default_factory=dict)  # to (dimension, group)
+
+
+class Entities(NamedTuple):
+    """The entities of one dimension. A label stands for one combination of groups."""
+
+    vertices: Indices
+    labels: NDArray[np.int32]
+    groups_of_label: list[tuple[int, ...]]
+
+
+@dataclass
+class CleanMesh:
+    kind: str
+    points: Vector
+    entities: dict[int, Entities]
+
+
+def clean(raw: RawMesh, path: Path) -> CleanMesh:
+    """Keep vertices only, each entity once, and only the nodes and axes in use."""
+    blocks = [block for block in raw.blocks if len(block.nodes)]
+    dimension = max((DIMENSIONS[block.kind] for block in blocks), default=0)
+    if dimension == 0:
+        raise InputError(f"{path} holds no cells. Generate the mesh before saving it.")
+    kinds = sorted({block.kind for block in blocks if DIMENSIONS[block.kind] == dimension})
+    if len(kinds) > 1 or kinds[0] in ("prism", "pyramid"):
+        raise InputError(
+            f"{path} has {'mixed' if len(kinds) > 1 else 'unsupported'} cell types "
+            f"({' and '.join(kinds)}). Mesh with one of interval, triangle, quadrilateral, "
+            "tetrahedron and hexahedron: recombine everywhere or nowhere."
+        )
+
+    entities = {}
+    for each in {DIMENSIONS[block.kind] for block in blocks}:
+        # A face of another shape than the cells' is no part of this mesh.
+        faces = {"tetrahedron": "triangle", "hexahedron": "quadrilateral"}.get(kinds[0], kinds[0])
+        members = [
+            b for b in blocks if DIMENSIONS[b.kind] == each and (each != 2 or b.kind == faces)
+        ]
+        if members:
+            entities[each] = _merged(members)
+
+    used = np.unique(entities[dimension].vertices)
+    _, found, rows = np.intersect1d(used, raw.node_numbers, return_indices=True)
+    if len(found) < len(used):
+        missing = np.delete(used, found)[0]
+        raise InputError(f"{path} has a cell with the undefined node {missing}. Save it again.")
+    for each, (vertices, labels, groups) in entities.items():
+        attached = np.isin(vertices, used).all(axis=1)
+        entities[each] = Entities(
+            np.searchsorted(used, vertices[attached]), labels[attached], groups
+        )
+
+    points = _without_constant_axes(raw.points[rows], dimension, path)
+    _check_cells(points, entities[dimension].vertices, dimension, used, path)
+    return CleanMesh(kinds[0], points, entities)
+
+
+def _merged(blocks: list[Block]) -> Entities:
+    kind = blocks[0].kind
+    order = _TENSOR_ORDER.get(kind, list(range(VERTEX_COUNTS[kind])))
+    vertices = np.concatenate([block.nodes[:, order] for block in blocks])
+    _, first, entity = np.unique(
+        np.sort(vertices, axis=1), axis=0, return_index=True, return_inverse=True
+    )
+    labels = np.zeros(len(first), dtype=np.int32)
+    label_of: dict[tuple[int, ...], int] = {(): 0}
+    ends = np.cumsum([len(block.nodes) for block in blocks])
+    for block, members in zip(blocks, np.split(entity.ravel(), ends[:-1]), strict=True):
+        before, known = labels[members], list(label_of)
+        for label in np.unique(before):
+            joined = tuple(sorted({*known[label], *block.groups}))
+            labels[members[before == label]] = label_of.setdefault(joined, len(label_of))
+    return Entities(vertices[first], labels, list(label_of))
+
+
+def _without_constant_axes(points: Vector, dimension: int, path: Path) -> Vector:
+    if not np.all(np.isfinite(points)):
+        raise InputError(f"{path} has coordinates that are not finite. Save it again.")
+    if points.shape[1] < dimension:
+        raise InputError(f"{path} has too few coordinates for its cells. Save it again.")
+    extent = np.ptp(points, axis=0)
+    axes = points.shape[1]
+    while axes > dimension and extent[axes - 1] <= 1e-10 * extent.max():
+        axes -= 1
+    spread = np.linalg.svd(points - points[0], compute_uv=False)
+    if np.count_nonzero(spread > 1e-8 * spread[0]) > dimension:
+        warnings.warn(
+            f"{path} is a curved mesh of dimension {dimension}. If it should be filled, give the "
+            "inside a physical group too: Gmsh saves only elements that have one.",
+            stacklevel=1,
+        )
+    return np.ascontiguousarray(points[:, :axes])
+
+
+def _check_cells(points: Vector, cells: Indices, dim: int, numbers: Indices, path: Path) -> None:
+    """The edges at each corner must span a volume, and all turn the same way."""
+    simplex = cells.shape[1] == dim + 1
+    bad = np.zeros(len(cells), dtype=bool)
+    for corner in [0] if simplex else range(cells.shape[1]):
+        bits = [1 << axis for axis in range(dim)]
+        pairs = (
+            [(0, i + 1) for i in range(dim)]
+            if simplex
+            else [(corner & ~b, corner | b) for b in bits]
+        )
+        edges = np.zeros((dim, len(cells), 3))
+        for edge, (tail, head) in zip(edges, pairs, strict=True):
+            edge[:, : points.shape[1]] = points[cells[:, head]] - points[cells[:, tail]]
+        volume = edges[0] if dim == 1 else np.cross(edges[0], edges[1])
+        if dim == 3:
+            volume = np.sum(volume * edges[2], axis=1, keepdims=True)
+        if corner == 0:
+            reference = volume
+        longest = np.linalg.norm(edges, axis=2).max(axis=0)
+        bad |= np.linalg.norm(volume, axis=1) <= 1e-12 * longest**dim
+        bad |= np.sum(volume * reference, axis=1) <= 0
+    if bad.any():
+        cell = cells[bad.argmax()]
+        place = ", ".join(f"{x:.6g}" for x in points[cell].mean(axis=0))
+        raise InputError(
+            f"{path} has degenerate cells, flat or folded ({np.count_nonzero(bad)} of them). The "
+            f"first has the nodes {numbers[cell].tolist()}, near ({place}). Mesh that part again."
+        )

@@ -1,0 +1,157 @@
+"""XDMF meshes, as DOLFINx and meshio write them."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rislab.errors import InputError
+from rislab.input.raw_mesh import DIMENSIONS, VERTEX_COUNTS, Block, Indices, RawMesh
+from rislab.input.text import read_bytes
+
+_KINDS = {
+    "polyvertex": "point",
+    "polyline": "interval",
+    "edge": "interval",
+    "tri": "triangle",
+    "quad": "quadrilateral",
+    "tet": "tetrahedron",
+    "hex": "hexahedron",
+    "wedge": "prism",
+    "pyramid": "pyramid",
+}
+# The codes in a mixed topology, and their counts of nodes. With 0, the count follows the code.
+_MIXED = {
+    1: ("point", 0),
+    2: ("interval", 0),
+    4: ("triangle", 3),
+    5: ("quadrilateral", 4),
+    6: ("tetrahedron", 4),
+    7: ("pyramid", 5),
+    8: ("prism", 6),
+    9: ("hexahedron", 8),
+    34: ("interval", 3),
+    35: ("quadrilateral", 9),
+    36: ("triangle", 6),
+    37: ("quadrilateral", 8),
+    38: ("tetrahedron", 10),
+    48: ("hexahedron", 20),
+    50: ("hexahedron", 27),
+}
+
+
+def read_xdmf(path: Path, tags: Path | None = None) -> RawMesh:
+    """`tags` is a second file on the same points, as a rule with the tagged facets."""
+    mesh = _read(path)
+    if tags is not None:
+        more = _read(tags)
+        if not np.array_equal(more.points, mesh.points):
+            raise InputError(f"{tags} has other points than {path}. Write both from one mesh.")
+        mesh.blocks += more.blocks
+        mesh.names = more.names | mesh.names
+    return mesh
+
+
+def _read(path: Path) -> RawMesh:
+    content = read_bytes(path)
+    try:
+        root = ElementTree.fromstring(content)
+        geometries = root.findall(".//Geometry[DataItem]")
+        if not geometries:
+            raise ValueError("it has no geometry")
+        points = _data(geometries[0], path).astype(float)
+        if any(not np.array_equal(_data(other, path), points) for other in geometries[1:]):
+            raise ValueError("it holds several meshes")
+        points = points.reshape(
+            -1, 2 if geometries[0].get("GeometryType") == "XY" else points.shape[-1]
+        )
+        mesh = RawMesh(np.arange(len(points)), points, [])
+        for grid in root.iterfind(".//Grid[Topology]"):
+            _add_grid(mesh, grid, path)
+    except (ElementTree.ParseError, OSError, ValueError, LookupError) as error:
+        raise InputError(
+            f"Cannot read {path} as an XDMF mesh: {error}. Write it again with DOLFINx or meshio, "
+            "and keep its .h5 file beside it."
+        ) from error
+    _add_names(mesh, root)
+    return mesh
+
+
+def _data(parent: Element, path: Path) -> NDArray[Any]:
+    item = parent.findall("DataItem")[0]
+    text, form = (item.text or "").strip(), item.get("Format", "XML")
+    if form == "XML":
+        values = np.array(text.split(), dtype=float)
+    elif form == "HDF":
+        import h5py
+
+        name, _, dataset = text.rpartition(":")
+        with h5py.File(path.parent / name, "r") as file:
+            values = file[dataset][()]
+    else:
+        raise ValueError(f"its data format {form} is neither HDF nor XML")
+    return values.reshape([int(size) for size in item.get("Dimensions", "-1").split()])
+
+
+def _add_grid(mesh: RawMesh, grid: Element, path: Path) -> None:
+    topology = grid.findall("Topology")[0]
+    name = (topology.get("TopologyType") or topology.get("Type") or "").lower()
+    nodes = _data(topology, path).astype(np.int64)
+    if name == "mixed":
+        parts = list(_unmixed(nodes.ravel().tolist()))
+    else:
+        kind = next((kind for start, kind in _KINDS.items() if name.startswith(start)), None)
+        if kind is None:
+            raise ValueError(f"its topology {name!r} is unknown")
+        count = int(topology.get("NumberOfElements", len(nodes)))
+        parts = [(kind, np.arange(count), nodes.reshape(count, -1) if count else nodes)]
+
+    attribute, tags = _tags(grid, path)
+    for kind, rows, cells in parts:
+        if len(rows) and cells.shape[1] < VERTEX_COUNTS[kind]:
+            raise ValueError(f"its {kind} cells have too few nodes")
+        if tags is None:
+            mesh.blocks.append(Block(kind, cells, ()))
+            continue
+        for tag in np.unique(tags[rows]).tolist():
+            mesh.blocks.append(Block(kind, cells[tags[rows] == tag], (tag,)))
+            mesh.names.setdefault(attribute, []).append((DIMENSIONS[kind], tag))
+
+
+def _unmixed(words: list[int]) -> Iterator[tuple[str, Indices, Indices]]:
+    rows: dict[str, list[list[int]]] = {}
+    position = row = 0
+    while position < len(words):
+        kind, count = _MIXED[words[position]]
+        start = position + (1 if count else 2)
+        position = start + (count or words[start - 1])
+        rows.setdefault(kind, []).append([row, *words[start : start + VERTEX_COUNTS[kind]]])
+        row += 1
+    for kind, members in rows.items():
+        table = np.array(members, dtype=np.int64)
+        yield kind, table[:, 0], table[:, 1:]
+
+
+def _tags(grid: Element, path: Path) -> tuple[str, Indices | None]:
+    """The grid's attribute with a whole number on each cell; of several, the physical groups."""
+    attributes = grid.findall("Attribute[@Center='Cell']")
+    for attribute in sorted(attributes, key=lambda each: "physical" not in each.get("Name", "")):
+        name, values = attribute.get("Name", ""), _data(attribute, path)
+        if name != "gmsh:geometrical" and values.size == len(values) and np.all(values % 1 == 0):
+            return name, values.ravel().astype(np.int64)
+    return "", None
+
+
+def _add_names(mesh: RawMesh, root: Element) -> None:
+    """From `<Information Name="left" Value="number dimension"/>`, or meshio's map inside one."""
+    for information in root.iter("Information"):
+        entries = re.findall(r'<map key="(.*?)" dim="(\d)">\s*(\d+)', information.text or "")
+        if match := re.fullmatch(r"(\d+) (\d)", information.get("Value", "").strip()):
+            entries.append((information.get("Name", ""), match[2], match[1]))
+        for name, dimension, number in entries:
+            mesh.names.setdefault(name, []).append((int(dimension), int(number)))

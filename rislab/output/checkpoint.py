@@ -1,0 +1,100 @@
+"""Checkpoints: a file of vectors from each rank, and a manifest that makes them count.
+
+Values are stored beside keys that do not depend on the partition, so any number of ranks can
+read them. Replacing the manifest is the one atomic act; older parts go only after it.
+"""
+
+import io
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rislab.errors import InputError
+from rislab.output.files import damaged, read_json, replace_file, write_json, writing
+from rislab.problem import Fingerprint, Model
+from rislab.team import Vector
+
+FOLDER = "checkpoint"
+FORMAT_VERSION = 1
+_MANIFEST = "manifest.json"
+
+
+def exists(folder: Path) -> bool:
+    return (folder / FOLDER / _MANIFEST).exists()
+
+
+def save(folder: Path, model: Model, manifest: dict[str, Any], vectors: dict[str, Vector]) -> None:
+    """`manifest["generation"]` must differ from that of the checkpoint on disk."""
+    team, target = model.team, folder / FOLDER
+    parts = [f"{manifest['generation']}-{rank}.npz" for rank in range(team.size)]
+    with writing(folder, team):
+        target.mkdir(exist_ok=True)
+        content = io.BytesIO()
+        np.savez(content, keys=model.keys, allow_pickle=False, **vectors)
+        replace_file(target / parts[team.rank], content.getvalue(), durable=True)
+    with writing(folder, team):
+        if team.rank == 0:
+            content_list = {"format_version": FORMAT_VERSION, "parts": parts, **manifest}
+            write_json(target / _MANIFEST, content_list, durable=True)
+            for path in target.iterdir():
+                if path.suffix in (".npz", ".partial") and path.name not in parts:
+                    path.unlink()
+
+
+def read_manifest(folder: Path) -> dict[str, Any]:
+    manifest = read_json(folder / FOLDER / _MANIFEST, FORMAT_VERSION)
+    needed = {"parts", "generation", "k", "settings", "fingerprint", "stepper", "tables", "frames"}
+    if missing := needed - manifest.keys():
+        raise damaged(folder / FOLDER / _MANIFEST, f"it lacks {', '.join(sorted(missing))}")
+    return manifest
+
+
+def read_vectors(folder: Path, manifest: dict[str, Any], model: Model) -> dict[str, Vector]:
+    """Pick this rank's entries out of each part."""
+    vectors: dict[str, Vector] = {}
+    found = 0
+    for name in manifest["parts"]:
+        path = folder / FOLDER / name
+        try:
+            with path.open("rb") as file, np.load(file) as part:
+                _, mine, theirs = np.intersect1d(
+                    model.keys, part["keys"], assume_unique=True, return_indices=True
+                )
+                for key in set(part.files) - {"keys"}:
+                    vectors.setdefault(key, np.zeros(len(model.keys)))[mine] = part[key][theirs]
+        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+            raise damaged(path, error) from error
+        found += len(mine)
+    if found != len(model.keys):
+        raise damaged(folder / FOLDER, "it does not cover all unknowns")
+    return vectors
+
+
+def check_same(
+    folder: Path, manifest: dict[str, Any], settings: dict[str, Any], fingerprint: Fingerprint
+) -> None:
+    """Refuse to join two different runs. Only what the checkpoint knows of is compared."""
+    changes = [
+        f"{name} (from {value} to {settings.get(name)})"
+        for name, value in manifest["settings"].items()
+        if settings.get(name) != value
+    ]
+    changes += [
+        f"the {name}"
+        for name, value in manifest["fingerprint"].items()
+        if not _agree(value, fingerprint.get(name, ""))
+    ]
+    if changes:
+        raise InputError(
+            f"Cannot resume {folder}, since the run has changed: "
+            f"{'the mesh' if 'the mesh' in changes else ', '.join(changes)}. "
+            "Undo the change, or start a new run in another folder."
+        )
+
+
+def _agree(old: str | list[float], new: str | list[float]) -> bool:
+    if isinstance(old, str) or isinstance(new, str) or len(old) != len(new):
+        return old == new
+    return np.allclose(np.array(old, dtype=float), new, rtol=1e-10, atol=0, equal_nan=True)

@@ -1,0 +1,86 @@
+"""Which points become frames, and `fields.pvd`, which lists them by arc length."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from rislab.output.files import replace_file, writing
+from rislab.problem import FrameWriter, Point
+from rislab.settings import Settings
+from rislab.solution import Step
+from rislab.team import Team, Vector
+
+INDEX, FOLDER = "fields.pvd", "fields"
+
+_FRAMES_PER_RUN = 50
+_JUMP_GROWTH = 1.5  # within a jump, a frame whenever its length has grown by this factor
+
+
+class Shot(NamedTuple):
+    step: Step
+    point: Point
+    change: Vector
+
+
+class Frames:
+    def __init__(self, folder: Path, writer: FrameWriter, team: Team, settings: Settings) -> None:
+        self._folder, self._writer, self._team, self._settings = folder, writer, team, settings
+        self._written: list[tuple[int, float, str]] = []  # k, s, file name
+        self._jump_start = 0.0
+        self._previous: Shot | None = None
+
+    def offer(self, shot: Shot) -> None:
+        """Keep both ends of each jump, and between them points that lie far enough apart."""
+        previous, self._previous = self._previous, shot
+        step, settings = shot.step, self._settings
+        if previous is None:
+            self.write(shot)
+            return
+        jumping = step.regime == "jump"
+        if jumping != (previous.step.regime == "jump"):
+            self._jump_start = previous.step.s
+            self.write(previous)
+
+        last = self._written[-1][1]
+        spacing = settings.frame_spacing
+        if spacing is None:
+            spacing = max(settings.t_end, step.s) / _FRAMES_PER_RUN
+            if jumping:  # however short a jump is beside the run, it gets frames
+                spacing = min(spacing, (_JUMP_GROWTH - 1) * (last - self._jump_start))
+        if step.s - last >= spacing * (1 - 1e-6):
+            self.write(shot)
+
+    def write(self, shot: Shot) -> None:
+        k, s = shot.step.k, shot.step.s
+        if self._written and self._written[-1][0] == k:
+            return
+        name = self._writer.write(self._folder / FOLDER, f"{k:08d}", shot.point, shot.change)
+        self._written.append((k, s, name))
+        self._write_index()
+
+    def _write_index(self) -> None:
+        with writing(self._folder, self._team):
+            if self._team.rank == 0:
+                entries = "".join(
+                    f'<DataSet timestep="{s!r}" file="{FOLDER}/{name}"/>\n'
+                    for _, s, name in self._written
+                )
+                text = (
+                    '<?xml version="1.0"?>\n<VTKFile type="Collection" version="1.0">\n'
+                    f"<Collection>\n{entries}</Collection>\n</VTKFile>\n"
+                )
+                replace_file(self._folder / INDEX, text.encode())
+
+    def snapshot(self) -> dict[str, Any]:
+        return {"written": self._written, "jump_start": self._jump_start}
+
+    def restore(self, snapshot: dict[str, Any], shot: Shot) -> None:
+        """Go back to a snapshot, and drop the frames written since."""
+        self._written = [(k, s, name) for k, s, name in snapshot["written"]]
+        self._jump_start, self._previous = snapshot["jump_start"], shot
+        self._write_index()
+        with writing(self._folder, self._team):
+            if self._team.rank == 0:
+                kept = {k for k, _, _ in self._written}
+                for path in (self._folder / FOLDER).glob("[0-9]" * 8 + "*vtu"):
+                    if int(path.name[:8]) not in kept:
+                        path.unlink()

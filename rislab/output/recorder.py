@@ -1,0 +1,164 @@
+"""Keeps a results folder in step with a run."""
+
+import hashlib
+import itertools
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import asdict
+from pathlib import Path
+from typing import Self
+
+from rislab.errors import Interrupted, OutputError
+from rislab.output import checkpoint, summary, table
+from rislab.output.files import damaged, writing
+from rislab.output.frames import Frames, Shot
+from rislab.solution import History, Solution
+from rislab.stepping import Stepper
+from rislab.team import Vector
+
+
+class Recorder:
+    """All ranks call each method together. Rank 0 writes the files that they share."""
+
+    def __init__(self, folder: Path, stepper: Stepper, grid: Vector | None) -> None:
+        self._output_seconds = 0.0
+        self._folder, self._stepper = folder, stepper
+        self._model = model = stepper.model
+        self._team, self._settings = model.team, stepper.settings
+        self._is_root = model.team.rank == 0
+        self._tables = table.Tables(folder, with_states=model.frames is None)
+        self._frames = model.frames and Frames(folder, model.frames, model.team, self._settings)
+        self._generation = 0
+        self._last_checkpoint = time.monotonic()
+        self._consistent = True  # whether the files end with the stepper's point
+        with self._timed():
+            self._fingerprint = model.fingerprint(self._settings.t_end)
+        if grid is not None:
+            self._fingerprint["coarser levels"] = hashlib.sha256(grid.tobytes()).hexdigest()
+        self.resumes = self._team.gather(checkpoint.exists(folder))[0]
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._tables.close()
+
+    @contextmanager
+    def _timed(self) -> Iterator[None]:
+        started = time.perf_counter()
+        yield
+        self._output_seconds += time.perf_counter() - started
+
+    def _shot(self) -> Shot:
+        return Shot(self._stepper.step, self._stepper.point, self._stepper.change)
+
+    def begin(self, solution: Solution) -> None:
+        with self._timed():
+            with writing(self._folder, self._team):
+                if self._is_root:
+                    self._folder.mkdir(exist_ok=True)
+                    self._tables.create(self._stepper.step)
+            if self._frames:
+                self._frames.offer(self._shot())
+            self._summarise(solution, "running")
+        self.checkpoint(solution.solve_seconds)
+
+    def resume(self, history: History) -> float:
+        """Put stepper, history and files back to the checkpoint. Returns its solver time."""
+        folder, team = self._folder, self._team
+        with team.together():
+            manifest = checkpoint.read_manifest(folder)
+            checkpoint.check_same(folder, manifest, self._settings.of_curve(), self._fingerprint)
+            vectors = checkpoint.read_vectors(folder, manifest, self._model)
+            steps = table.read_steps(folder)
+            for step in itertools.islice(steps, manifest["k"]):
+                history.append(step)
+            last = next(steps, None)
+            if last is None:
+                raise damaged(folder / table.STEPS, "it ends before the checkpoint")
+        assert last is not None
+        self._stepper.restore(last, manifest["stepper"], vectors)
+        history.append(self._stepper.step)
+        for name, count in manifest["counters"].items():
+            setattr(team.work, name, count)
+        self._generation = manifest["generation"]
+
+        with writing(folder, team):
+            if self._is_root:
+                self._tables.reopen(manifest["tables"])
+        if self._frames:
+            self._frames.restore(manifest["frames"], self._shot())
+        seconds = float(manifest["solve_seconds"])
+        self._summarise(history.solution(manifest["counters"], seconds), "running")
+        return seconds
+
+    def record(self) -> None:
+        self._consistent = False
+        with self._timed():
+            with writing(self._folder, self._team):
+                if self._is_root:
+                    self._tables.append(self._stepper.step)
+            if self._frames:
+                self._frames.offer(self._shot())
+        self._consistent = True
+
+    def checkpoint_is_due(self) -> bool:
+        return time.monotonic() - self._last_checkpoint >= self._settings.checkpoint_seconds
+
+    def checkpoint(self, solve_seconds: float) -> None:
+        with self._timed():
+            with writing(self._folder, self._team):
+                self._tables.sync()
+            numbers, vectors = self._stepper.snapshot()
+            self._generation += 1
+            manifest = {
+                "generation": self._generation,
+                "k": self._stepper.step.k,
+                "settings": self._settings.of_curve(),
+                "stepper": numbers,
+                "tables": self._tables.sizes,
+                "frames": self._frames and self._frames.snapshot(),
+                "counters": asdict(self._team.work),
+                "solve_seconds": solve_seconds,
+                "fingerprint": self._fingerprint,
+            }
+            checkpoint.save(self._folder, self._model, manifest, vectors)
+        self._last_checkpoint = time.monotonic()
+
+    def finish(self, solution: Solution) -> None:
+        with self._timed():
+            if self._frames:
+                self._frames.write(self._shot())
+        self.checkpoint(solution.solve_seconds)
+        if self._settings.plots:
+            with writing(self._folder, self._team):
+                if self._is_root:
+                    from rislab.output import charts  # Matplotlib is slow to import
+
+                    with self._timed():
+                        charts.draw(self._folder, solution, self._settings.tol)
+        self._summarise(solution, "finished")
+
+    def abandon(self, solution: Solution, error: Exception) -> None:
+        """Record as much of a stopped run as the disk allows."""
+        interrupted = isinstance(error, Interrupted)
+        if self._consistent and not interrupted:
+            with suppress(OutputError):
+                self.checkpoint(solution.solve_seconds)
+                if self._frames:  # after the checkpoint, so that a resumed run drops it again
+                    self._frames.write(self._shot())
+        self._summarise(solution, "interrupted" if interrupted else "failed", str(error))
+
+    def _summarise(self, solution: Solution, status: str, message: str | None = None) -> None:
+        with writing(self._folder, self._team):
+            if self._is_root:
+                summary.write(
+                    self._folder,
+                    solution,
+                    self._settings,
+                    self._model,
+                    status=status,
+                    message=message,
+                    output_seconds=self._output_seconds,
+                )

@@ -1,0 +1,45 @@
+"""`summary.json`. Its format version stands for the whole results folder."""
+
+import platform
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rislab.output.files import read_json, write_json
+from rislab.problem import Model
+from rislab.settings import Settings
+from rislab.solution import Solution
+from rislab.version import __version__
+
+NAME = "summary.json"
+FORMAT_VERSION = 1
+
+
+def write(
+    folder: Path, solution: Solution, settings: Settings, model: Model, **outcome: Any
+) -> None:
+    versions = {"rislab": __version__, "python": platform.python_version(), "numpy": np.__version__}
+    content = {
+        "format_version": FORMAT_VERSION,
+        **outcome,
+        "steps": solution.steps,
+        "s": solution.s[-1],
+        "t": solution.t[-1],
+        "energy": solution.energy[-1],
+        "dissipated": solution.dissipated[-1],
+        "residual_sum": solution.residual_sum,
+        "residual_max": solution.residual_max,
+        "jumps": [jump._asdict() for jump in solution.jumps],
+        "solve_seconds": solution.solve_seconds,
+        "ranks": model.team.size,
+        "counters": solution.counters,
+        "settings": asdict(settings),
+        "versions": versions | model.versions(),
+    }
+    write_json(folder / NAME, content)
+
+
+def read(folder: Path) -> dict[str, Any]:
+    return read_json(folder / NAME, FORMAT_VERSION)

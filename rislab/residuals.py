@@ -1,0 +1,195 @@
+"""The residuals I1 and I2 of a step, by adaptive composite Simpson quadrature."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from rislab.errors import StepFailure
+from rislab.newton import NOT_FINITE
+from rislab.problem import Model, Point
+from rislab.schemes import Segment
+from rislab.team import EPS, Vector
+
+# Entries of a sample. Each is a density in the share θ ∈ [0, 1] of the step.
+_I1, _I2, _POWER, _DISTANCE = range(4)
+_RESIDUALS = slice(0, 2)
+
+_RELATIVE_ACCURACY = 0.05  # the error estimate is that of a rule with half the nodes
+_SHARE_OF_TOL = 0.01
+_MAX_SPLITS = 64
+_MAX_SPLITS_WITHOUT_TOL = 6
+_PANELS_PER_REDUCTION = 4
+
+
+class Residuals(NamedTuple):
+    """What the quadrature found. Of a rejected step, I1 and I2 may be lower bounds."""
+
+    I1: float
+    I2: float
+    acceptable: bool
+    power: float  # ∫ ⟨D_z I, z'⟩ ds
+    viscous: float  # ∫ ‖z'‖ d ds
+    start_distance: float
+    end_distance: float
+
+    @property
+    def largest(self) -> float:
+        return max(self.I1, self.I2)
+
+
+@dataclass(frozen=True, slots=True)
+class _Panel:
+    left: float
+    right: float
+    value: Vector
+    error: Vector
+
+
+def measure(model: Model, segment: Segment, tol: float | None, spacing: float) -> Residuals:
+    """Integrate with nodes at most `spacing` apart in t, until the verdict on `tol` is safe."""
+    return _Quadrature(model, segment, tol).run(spacing)
+
+
+class _Quadrature:
+    def __init__(self, model: Model, segment: Segment, tol: float | None) -> None:
+        self._model, self._segment, self._tol = model, segment, tol
+        self._stable_set = model.friction.stable_set(segment.start.x, segment.end.x)
+        self._change = segment.end.x - segment.start.x
+        self._samples: dict[float, Vector] = {}
+        self._panels: list[_Panel] = []
+
+    def run(self, spacing: float) -> Residuals:
+        duration = self._segment.duration
+        self._sample([0.0, 1.0])
+        if duration <= 2 * spacing and self._one_panel_suffices():
+            return self._result()
+
+        count = max(1, math.ceil(duration / (4 * spacing)))
+        spans = [(i / count, (i + 1) / count) for i in range(count)]
+        # Loads mostly grow, so a step that is too long shows it first at its end.
+        while spans:
+            self._split(spans[-_PANELS_PER_REDUCTION:])
+            del spans[-_PANELS_PER_REDUCTION:]
+            if self._surely_rejected():
+                return self._result(acceptable=False)
+
+        for _ in range(_MAX_SPLITS_WITHOUT_TOL if self._tol is None else _MAX_SPLITS):
+            index = self._panel_to_split()
+            if index is None:
+                return self._result()
+            panel = self._panels.pop(index)
+            self._split([(panel.left, panel.right)])
+            if self._surely_rejected():
+                break
+        return self._result(acceptable=self._tol is None)
+
+    def _sample(self, shares: list[float]) -> None:
+        model, segment = self._model, self._segment
+        shares = [share for share in dict.fromkeys(shares) if share not in self._samples]
+        parts = []
+        for share in shares:
+            gradient = self._gradient(share)
+            parts += [
+                model.distance.squared_share(gradient, *self._stable_set),
+                gradient @ segment.change,
+            ]
+        sums = model.team.sum(*parts)
+        if not math.isfinite(sum(sums)):
+            raise StepFailure(NOT_FINITE)
+        for share, squared, power in zip(shares, sums[::2], sums[1::2], strict=True):
+            distance = math.sqrt(max(squared, 0.0))
+            defect = max(power + segment.dissipated + segment.norm * distance, 0.0)
+            self._samples[share] = np.array([segment.duration * distance, defect, power, distance])
+
+    def _gradient(self, share: float) -> Vector:
+        start, end = self._segment.start, self._segment.end
+        known: dict[float, Point] = {0.0: start, 1.0: end}
+        if share in known:
+            return known[share].gradient
+        t = min(start.t + share * self._segment.duration, end.t)
+        return self._model.gradient(t, start.x + share * self._change)
+
+    def _simpson(self, left: float, right: float) -> Vector:
+        f = self._samples
+        return (right - left) / 6 * (f[left] + 4 * f[(left + right) / 2] + f[right])
+
+    def _one_panel_suffices(self) -> bool:
+        """Whether the integrands are straight lines, as they are in the paper's slip steps."""
+        self._sample([0.5])
+        value = self._simpson(0.0, 1.0)
+        error = np.abs(value - (self._samples[0.0] + self._samples[1.0]) / 2)
+        size = value[_RESIDUALS].max()
+        # Three zeros are no evidence, and nor are three samples of rounding noise.
+        telling = size > _SHARE_OF_TOL * (self._tol or 0.0)
+        if telling and error[_RESIDUALS].max() <= _RELATIVE_ACCURACY * size:
+            self._panels = [_Panel(0.0, 1.0, value, error)]
+            if self._surely_rejected() or self._panel_to_split() is None:
+                return True
+        self._panels = []
+        return False
+
+    def _split(self, spans: list[tuple[float, float]]) -> None:
+        """Add two panels for each span."""
+        nodes = []
+        for left, right in spans:
+            middle = (left + right) / 2
+            nodes += [left, (left + middle) / 2, middle, (middle + right) / 2, right]
+        self._sample(nodes)
+        for left, right in spans:
+            middle = (left + right) / 2
+            first, second = self._simpson(left, middle), self._simpson(middle, right)
+            # No division by 15: the distance has kinks, where Simpson's rule loses its order.
+            error = np.abs(first + second - self._simpson(left, right)) / 2
+            self._panels += [
+                _Panel(left, middle, first, error),
+                _Panel(middle, right, second, error),
+            ]
+
+    def _totals(self) -> tuple[Vector, Vector]:
+        zero = np.zeros(4)
+        return (
+            sum((panel.value for panel in self._panels), zero),
+            sum((panel.error for panel in self._panels), zero),
+        )
+
+    def _surely_rejected(self) -> bool:
+        value, error = self._totals()
+        return self._tol is not None and (value - error)[_RESIDUALS].max() >= self._tol
+
+    def _panel_to_split(self) -> int | None:
+        value, error = self._totals()
+        segment, tol = self._segment, self._tol
+        errors = np.array([panel.error for panel in self._panels])
+        noise = 1e-8 * (abs(value[_POWER]) + segment.dissipated)
+        negligible = noise if tol is None else _SHARE_OF_TOL * tol
+        wanted = max(_RELATIVE_ACCURACY * value[_RESIDUALS].max(), negligible)
+        for entry in (_I1, _I2):
+            undecided = tol is not None and value[entry] + error[entry] >= tol
+            if error[entry] > (negligible if undecided else wanted):
+                return int(errors[:, entry].argmax())
+
+        if segment.duration > 0 or tol is None:
+            return None
+        # At frozen time the power must add up to the change in energy. If it does not, the nodes
+        # have missed something, such as a narrow well in which the jump should end.
+        start, end = segment.start.energy, segment.end.energy
+        missed = abs(end - start - value[_POWER])
+        if missed <= tol / 2 + noise + 1e6 * EPS * (abs(start) + abs(end)):
+            return None
+        if error[_POWER] >= missed / 4:
+            return int(errors[:, _POWER].argmax())
+        return int(np.argmax([panel.right - panel.left for panel in self._panels]))
+
+    def _result(self, acceptable: bool = True) -> Residuals:
+        i1, i2, power, distance = self._totals()[0].tolist()
+        return Residuals(
+            I1=i1,
+            I2=i2,
+            acceptable=acceptable and (self._tol is None or max(i1, i2) < self._tol),
+            power=power,
+            viscous=self._segment.norm * distance,
+            start_distance=float(self._samples[0.0][_DISTANCE]),
+            end_distance=float(self._samples[1.0][_DISTANCE]),
+        )

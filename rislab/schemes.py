@@ -1,0 +1,169 @@
+"""How a step is proposed: the paper's lagged scheme, and the implicit one."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from rislab.problem import Model, Point
+from rislab.subproblem import Iterate
+from rislab.team import Vector
+
+
+@dataclass(frozen=True, slots=True)
+class Segment:
+    """A straight piece of the curve."""
+
+    start: Point
+    end: Point
+    change: Vector  # of the state; zero on equilibrium fields
+    norm: float
+    dissipated: float
+    multiplier: float
+    length: float  # in s
+
+    @property
+    def duration(self) -> float:
+        return self.end.t - self.start.t
+
+
+@dataclass(slots=True)
+class Memory:
+    """What a scheme carries from step to step, beside its last increment."""
+
+    norm: float = 0.0  # of the last increment
+    on_sphere: bool = False
+    span: float = 0.0  # the time whose load the last increment answered
+    duration: float = 0.0  # of the last step
+    travel: float = 0.0  # of the state, since time last advanced
+    time_rate: float = 1.0  # the expected t'
+    unstable: bool = True
+
+
+class Scheme(ABC):
+    def __init__(self, model: Model, uniform: bool) -> None:
+        self._model, self._uniform = model, uniform
+        self.memory = Memory()
+        self.last_increment = np.zeros_like(model.initial)
+
+    @abstractmethod
+    def propose(self, start: Point, size: float, stop: float) -> Segment | None:
+        """A step of about `size` that does not pass the time `stop`. None at the curve's end."""
+
+    @abstractmethod
+    def accept(self, segment: Segment) -> None:
+        """Take note of an accepted step."""
+
+    def _solve(self, start: Point, radius: float, span: float) -> Iterate:
+        """Solve an increment, starting from a multiple of the last."""
+        memory = self.memory
+        guess, on_sphere = None, False
+        if memory.on_sphere:
+            guess, on_sphere = self.last_increment * (radius / memory.norm), True
+        elif memory.norm > 0 and memory.span > 0 and span > 0:
+            guess = self.last_increment * (span / memory.span)
+        elif memory.norm > radius:
+            guess, on_sphere = self.last_increment * (radius / memory.norm), True
+        found = self._model.increment(start, radius, guess, on_sphere)
+        self.last_increment = found.v
+        memory.norm, memory.on_sphere, memory.span = found.norm, found.multiplier > 0, span
+        return found
+
+    def _segment(
+        self, start: Point, end: Point, found: Iterate, length: float, share: float = 1.0
+    ) -> Segment:
+        change = found.v * (share * self._model.metric.measured)
+        norm, dissipated = share * found.norm, share * found.dissipated
+        return Segment(start, end, change, norm, dissipated, found.multiplier, length)
+
+
+def _slack(size: float, stop: float) -> float:
+    """A time this close to `stop` is on it, so that rounding leaves no sliver of a step."""
+    return 1e-9 * size + 1e-13 * stop
+
+
+def _reached(t: float, found: Iterate) -> Point:
+    return Point(t, found.x, found.energy, found.gradient)
+
+
+class Lagged(Scheme):
+    """Solve at the old time, then spend what is left of the step on time."""
+
+    _solved: tuple[Point, Iterate] | None = None
+
+    def propose(self, start: Point, size: float, stop: float) -> Segment | None:
+        if start.t >= stop:
+            return None
+        found = self._increment(start, size)
+        if found.on_sphere:
+            return self._segment(start, _reached(start.t, found), found, size)
+
+        t, share, x = start.t + (size - found.norm), 1.0, found.x
+        if t > stop + _slack(size, stop):
+            share = (stop - start.t) / (t - start.t)
+            x = self._model.friction.move(start.x, share * found.v)
+        if t >= stop - _slack(size, stop):
+            t = stop
+        return self._segment(start, self._model.point(t, x), found, share * size, share)
+
+    def _increment(self, start: Point, radius: float) -> Iterate:
+        # A retry solves the same problem in a smaller ball, which may still hold the solution.
+        if self._solved and self._solved[0] is start and self._solved[1].norm < radius:
+            return self._solved[1]
+        found = self._solve(start, radius, self.memory.duration)
+        self._solved = None if found.on_sphere else (start, found)
+        return found
+
+    def accept(self, segment: Segment) -> None:
+        self.memory.duration = segment.duration
+
+
+class Implicit(Scheme):
+    """Advance time, then solve at the new time. Time stands still while the state is unstable."""
+
+    def propose(self, start: Point, size: float, stop: float) -> Segment | None:
+        if self.memory.unstable:
+            found = self._solve(start, size, 0.0)
+            if found.norm > _slack(0.0, stop):
+                return self._segment(start, _reached(start.t, found), found, found.norm)
+            self.memory.unstable = False
+        if start.t >= stop:
+            return None
+
+        duration = size if self._uniform else size * self.memory.time_rate
+        t = max(start.t + duration, np.nextafter(start.t, np.inf))
+        if t >= stop - _slack(duration, stop):
+            t = stop
+        loaded = self._model.point(float(t), start.x)
+        duration = loaded.t - start.t
+        if self._uniform:
+            found = self._slip(loaded, size, duration)
+        else:
+            # Twice the expected length leaves room for a slip that speeds up.
+            found = self._solve(loaded, 2 * size, duration)
+        return self._segment(start, _reached(loaded.t, found), found, duration + found.norm)
+
+    def _slip(self, loaded: Point, size: float, duration: float) -> Iterate:
+        """Widen the ball while the driving force falls: that is a fast slip, and no jump."""
+        first = found = self._solve(loaded, size, duration)
+        for factor in (2, 4, 8, 16, 32, 64):
+            if found.multiplier == 0:
+                return found
+            drive = found.multiplier * found.norm
+            found = self._solve(loaded, factor * size, duration)
+            bend = (found.gradient - loaded.gradient) @ found.v
+            if found.multiplier * found.norm >= drive or self._model.team.sum(bend)[0] <= 0:
+                break
+        return first
+
+    def accept(self, segment: Segment) -> None:
+        memory = self.memory
+        memory.unstable = segment.multiplier > 0
+        if segment.duration > 0:
+            memory.duration, memory.travel = segment.duration, 0.0
+        memory.travel += segment.norm
+        if memory.duration > 0:
+            memory.time_rate = memory.duration / (memory.duration + memory.travel)
+
+
+SCHEMES: dict[str, type[Scheme]] = {"implicit": Implicit, "lagged": Lagged}
