@@ -114,7 +114,7 @@ class _ArrayModel(Model):
         self.metric = Metric(np.diag(matrix), None if lumped else matrix.__matmul__)
         work = self.team.work
         engine = DenseEngine(lambda x: self._call("hessian", self._time, x), matrix, work)
-        self.newton = Newton(engine, self.team, [slice(0, size)])
+        self.newton = Newton(engine, self.team, size)
         dual_engine = None if lumped else DenseEngine(lambda _: matrix, matrix, work)
         self.distance = Distance(self.metric, self.team, dual_engine)
 
@@ -123,20 +123,17 @@ class _ArrayModel(Model):
         return _shaped(name, self._functions[name], t, x, shape)
 
     def _energy(self, t: float, x: Vector) -> float:
-        self.team.work.energies += 1
         return float(self._call("energy", t, x))
 
-    def evaluate(self, t: float, x: Vector) -> tuple[float, Vector]:
+    def set_time(self, t: float) -> None:
         self._time = t
-        return self._energy(t, x), self.gradient(t, x)
 
-    def gradient(self, t: float, x: Vector) -> Vector:
+    def evaluate(self, t: float, x: Vector) -> tuple[float, Vector]:
+        return self._energy(t, x), self._gradient(t, x)
+
+    def _gradient(self, t: float, x: Vector) -> Vector:
         self.team.work.gradients += 1
         return self._call("gradient", t, x)
-
-    def increment(self, start: Point, *args: Any) -> Any:
-        self._time = start.t
-        return super().increment(start, *args)
 
     def probe(self, point: Point) -> dict[str, float]:
         return {
@@ -164,7 +161,7 @@ class _ArrayModel(Model):
         for h in (size or 1.0) * np.array([1e-5, 1e-3, 1e-7, 1e-9, 1e-11]):
             far = np.clip(x + h * direction, friction.lower, friction.upper)
             rise = self._energy(point.t, far) - point.energy
-            claimed = float(self.gradient(point.t, (x + far) / 2) @ (far - x))
+            claimed = float(self._gradient(point.t, (x + far) / 2) @ (far - x))
             mismatch = abs(rise - claimed)
             allowed = 1e-3 * (abs(claimed) + h * scale)
             rounding = 8 * EPS * (abs(point.energy) + scale * size)

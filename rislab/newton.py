@@ -6,14 +6,13 @@ tolerance depends on the user's units.
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
 from rislab.errors import StepFailure
-from rislab.subproblem import Iterate, Subproblem
+from rislab.subproblem import Iterate, Subproblem, clip
 from rislab.team import EPS, Mask, Team, Vector
 
 TOLERANCE = 1e-8  # on the residual, relative to the forces at play
@@ -68,14 +67,14 @@ class Newton:
     error: float  # the norm of `scaled_residual`
     iterations: int
 
-    def __init__(self, engine: Engine, team: Team, blocks: Sequence[slice]) -> None:
-        """`blocks` are the ranges of unknowns that share a physical unit."""
+    def __init__(self, engine: Engine, team: Team, size: int, width: int = 1) -> None:
+        """The unknowns come in groups of `width`, each member with a physical unit of its own."""
         self.engine = engine
         self._team = team
-        self._blocks = blocks
+        self._blocks = [slice(first, None, width) for first in range(width)]
         self._hessian_diagonal: Vector | None = None
-        self._block_stiffness = [0.0] * len(blocks)
-        self._unit = np.ones(blocks[-1].stop)
+        self._block_stiffness = [0.0] * width
+        self._unit = np.ones(size)
         self.stale = True
 
     def minimise(
@@ -108,12 +107,15 @@ class Newton:
             return rest
 
         self.current = rest
+        if guess is None and problem.radius < math.inf:
+            guess, guess_on_sphere = -rest.residual * problem.metric.inverse_diagonal, True
         if guess is not None:
             start = problem.at(*problem.retract(guess, problem.limits, guess_on_sphere))
             if start.objective <= rest.objective + self._rounding:
                 self.current = start
         self.error = self._measure(self.current.residual)
         self._fresh, self._first_was_slow = False, False
+        self._response: Vector | None = None  # of the Jacobian to the sphere's normal
         self.engine.iterate(self)
         self.stale = self._first_was_slow
         return self.current
@@ -128,8 +130,14 @@ class Newton:
         """Find the active set, and hand the generalised Jacobian to the engine."""
         if self.stale:
             self._assemble_hessian(self.current.x)
-        self._active = self._active_set()
-        self._set_jacobian(0.0, 0.0)
+        active = self._active_set()
+        # While the iteration converges fast on the same nodes, the last Jacobian will do.
+        serves = self._response is not None and not self._fresh and self.current.on_sphere
+        if serves:
+            serves = not self._team.sum(np.count_nonzero(active.free != self._active.free))[0]
+        self._active = active
+        if not serves:
+            self._set_jacobian(0.0, 0.0)
 
     def advance(self, solution: Vector | None) -> None:
         """Take one damped step, given the engine's solution of `J y = scaled_residual`."""
@@ -199,12 +207,13 @@ class Newton:
         stiffness = np.where(stiffness > 0, stiffness, self._unit**-2)
         # A node is free if one Jacobi step would leave it strictly inside its limits.
         jacobi = -residual / stiffness
-        free = (jacobi > least - v) & (jacobi < greatest - v)
-        pinned_step = np.clip(jacobi, least - v, greatest - v) * ~free
+        below, above = least - v, greatest - v
+        free = (jacobi > below) & (jacobi < above)
+        pinned_step = clip(jacobi, below, above) * ~free
         return _ActiveSet(free, limits, pinned_step, stiffness)
 
     def _set_jacobian(self, extra_shift: float, damping: float) -> None:
-        active = self._active
+        active, self._response = self._active, None
         weight = np.where(active.free, damping * ~self._problem.metric.measured, 1.0)
         self.engine.set_jacobian(
             self._unit * active.free,
@@ -223,10 +232,11 @@ class Newton:
         follows_sphere = False
         if current.on_sphere:
             # Border the system with the linearised constraint: a second right-hand side.
-            response = self.engine.solve(current.normal * unit)
-            if response is None:
+            if self._response is None:
+                self._response = self.engine.solve(current.normal * unit)
+            if self._response is None:
                 return None
-            response = response * unit
+            response = self._response * unit
             outward, compliance = self._team.sum(current.normal @ step, current.normal @ response)
             if compliance != 0:
                 change = outward / compliance
@@ -245,12 +255,13 @@ class Newton:
         (drive_squared,) = self._team.sum(
             self.current.residual**2 @ problem.metric.inverse_diagonal
         )
-        base = max(self.current.multiplier, math.sqrt(drive_squared) / problem.radius)
-        base = max(base, 0.01 * self._drive_shift)
+        # Some eigenvalue lies this close to the multiplier, so the shift fades with the residual.
+        base = math.sqrt(drive_squared) / problem.radius
         for attempt in range(_MAX_SHIFTS):
             self._set_jacobian(base * 4.0**attempt, 1e-9 * 4.0**attempt)
             found = self._direction(self.engine.solve(self.scaled_residual()))
             if found is not None:
+                self._response = None  # a shifted Jacobian serves once
                 return found
         raise StepFailure(
             "the linear solver gave no descent direction. Check that the energy has finite second "

@@ -52,6 +52,8 @@ class Model(ABC):
     """A number for each unknown that does not depend on the partition."""
     corners: Vector
     """Times at which a load has a kink."""
+    degree: float = math.inf
+    """Of the gradient as a polynomial along a step, if it is known to be one."""
     frames: FrameWriter | None = None
 
     @abstractmethod
@@ -59,8 +61,8 @@ class Model(ABC):
         """This rank's share of the energy, and the gradient."""
 
     @abstractmethod
-    def gradient(self, t: float, x: Vector) -> Vector:
-        """The gradient of the reduced energy in the state. `x` need not be in equilibrium."""
+    def set_time(self, t: float) -> None:
+        """The time at which `newton` takes the Hessian."""
 
     @abstractmethod
     def probe(self, point: Point) -> dict[str, float]:
@@ -74,9 +76,9 @@ class Model(ABC):
     def fingerprint(self, t_end: float) -> Fingerprint:
         """What a checkpoint must share with this problem."""
 
-    def equilibrate(self, t: float, x: Vector) -> Vector:
-        """`x` with its further fields in equilibrium."""
-        return x
+    def settle(self, t: float, x: Vector) -> tuple[Vector, float, Vector]:
+        """`x` with its further fields in equilibrium, and what `evaluate` gives there."""
+        return x, *self.evaluate(t, x)
 
     def audit(self, point: Point, direction: Vector | None = None) -> None:  # noqa: B027
         """Raise if hand-written derivatives are wrong at `point`."""
@@ -85,8 +87,7 @@ class Model(ABC):
         return {}
 
     def point(self, t: float, x: Vector) -> Point:
-        x = self.equilibrate(t, x)
-        share, gradient = self.evaluate(t, x)
+        x, share, gradient = self.settle(t, x)
         energy, faults = self.team.sum(share, np.count_nonzero(~np.isfinite(gradient)))
         return Point(t, x, math.nan if faults else energy, gradient)
 
@@ -94,6 +95,7 @@ class Model(ABC):
         self, start: Point, radius: float, guess: Vector | None, guess_on_sphere: bool
     ) -> Iterate:
         """Solve the increment problem from `start`, at its time."""
+        self.set_time(start.t)
         problem = Subproblem(
             lambda x: self.evaluate(start.t, x),
             start.x,

@@ -8,7 +8,7 @@ import numpy as np
 
 from rislab.errors import StepFailure
 from rislab.newton import NOT_FINITE
-from rislab.problem import Model, Point
+from rislab.problem import Model
 from rislab.schemes import Segment
 from rislab.team import EPS, Vector
 
@@ -21,6 +21,7 @@ _SHARE_OF_TOL = 0.01
 _MAX_SPLITS = 64
 _MAX_SPLITS_WITHOUT_TOL = 6
 _PANELS_PER_REDUCTION = 4
+_SUPPORTS = (0.0, 1.0, 0.5, 0.25, 0.75, 0.125, 0.875, 0.375)
 
 
 class Residuals(NamedTuple):
@@ -57,17 +58,18 @@ class _Quadrature:
         self._model, self._segment, self._tol = model, segment, tol
         self._stable_set = model.friction.stable_set(segment.start.x, segment.end.x)
         self._change = segment.end.x - segment.start.x
+        self._known = {0.0: segment.start.gradient, 1.0: segment.end.gradient}
         self._samples: dict[float, Vector] = {}
         self._panels: list[_Panel] = []
 
     def run(self, spacing: float) -> Residuals:
         duration = self._segment.duration
-        self._sample([0.0, 1.0])
         if duration <= 2 * spacing and self._one_panel_suffices():
             return self._result()
 
         count = max(1, math.ceil(duration / (4 * spacing)))
         spans = [(i / count, (i + 1) / count) for i in range(count)]
+        self._sample([0.0, 1.0])
         # Loads mostly grow, so a step that is too long shows it first at its end.
         while spans:
             self._split(spans[-_PANELS_PER_REDUCTION:])
@@ -88,6 +90,8 @@ class _Quadrature:
     def _sample(self, shares: list[float]) -> None:
         model, segment = self._model, self._segment
         shares = [share for share in dict.fromkeys(shares) if share not in self._samples]
+        if not shares:
+            return
         parts = []
         for share in shares:
             gradient = self._gradient(share)
@@ -104,12 +108,29 @@ class _Quadrature:
             self._samples[share] = np.array([segment.duration * distance, defect, power, distance])
 
     def _gradient(self, share: float) -> Vector:
+        """A polynomial gradient is exactly known from a few samples, however many nodes follow."""
+        degree = self._model.degree
+        if degree >= len(_SUPPORTS):
+            return self._assembled(share)
+        supports = _SUPPORTS[: int(degree) + 1]
+        for support in [share] if share in supports else supports:
+            if support not in self._known:
+                self._known[support] = self._assembled(support)
+        if share in self._known:
+            return self._known[share]
+        gradient = np.zeros_like(self._change)
+        for support in supports:
+            weight = math.prod((share - x) / (support - x) for x in supports if x != support)
+            gradient += weight * self._known[support]
+        return gradient
+
+    def _assembled(self, share: float) -> Vector:
+        if share in self._known:
+            return self._known[share]
         start, end = self._segment.start, self._segment.end
-        known: dict[float, Point] = {0.0: start, 1.0: end}
-        if share in known:
-            return known[share].gradient
         t = min(start.t + share * self._segment.duration, end.t)
-        return self._model.gradient(t, start.x + share * self._change)
+        x = start.x if end.x is start.x else start.x + share * self._change
+        return self._model.settle(t, x)[2]
 
     def _simpson(self, left: float, right: float) -> Vector:
         f = self._samples
@@ -117,7 +138,7 @@ class _Quadrature:
 
     def _one_panel_suffices(self) -> bool:
         """Whether the integrands are straight lines, as they are in the paper's slip steps."""
-        self._sample([0.5])
+        self._sample([0.0, 0.5, 1.0])
         value = self._simpson(0.0, 1.0)
         error = np.abs(value - (self._samples[0.0] + self._samples[1.0]) / 2)
         size = value[_RESIDUALS].max()

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rislab.predictor import Predictor
 from rislab.problem import Model, Point
 from rislab.subproblem import Iterate
 from rislab.team import Vector
@@ -29,11 +30,8 @@ class Segment:
 
 @dataclass(slots=True)
 class Memory:
-    """What a scheme carries from step to step, beside its last increment."""
+    """What a scheme carries from step to step, beside its predictor."""
 
-    norm: float = 0.0  # of the last increment
-    on_sphere: bool = False
-    span: float = 0.0  # the time whose load the last increment answered
     duration: float = 0.0  # of the last step
     travel: float = 0.0  # of the state, since time last advanced
     time_rate: float = 1.0  # the expected t'
@@ -44,29 +42,20 @@ class Scheme(ABC):
     def __init__(self, model: Model, uniform: bool) -> None:
         self._model, self._uniform = model, uniform
         self.memory = Memory()
-        self.last_increment = np.zeros_like(model.initial)
+        self.predictor = Predictor(model.metric, model.team)
 
     @abstractmethod
     def propose(self, start: Point, size: float, stop: float) -> Segment | None:
         """A step of about `size` that does not pass the time `stop`. None at the curve's end."""
 
-    @abstractmethod
     def accept(self, segment: Segment) -> None:
         """Take note of an accepted step."""
+        self.predictor.accept()
 
     def _solve(self, start: Point, radius: float, span: float) -> Iterate:
-        """Solve an increment, starting from a multiple of the last."""
-        memory = self.memory
-        guess, on_sphere = None, False
-        if memory.on_sphere:
-            guess, on_sphere = self.last_increment * (radius / memory.norm), True
-        elif memory.norm > 0 and memory.span > 0 and span > 0:
-            guess = self.last_increment * (span / memory.span)
-        elif memory.norm > radius:
-            guess, on_sphere = self.last_increment * (radius / memory.norm), True
-        found = self._model.increment(start, radius, guess, on_sphere)
-        self.last_increment = found.v
-        memory.norm, memory.on_sphere, memory.span = found.norm, found.multiplier > 0, span
+        """Solve an increment that answers the change of load over the time `span`."""
+        found = self._model.increment(start, radius, *self.predictor.guess(radius, span))
+        self.predictor.note(found, span)
         return found
 
     def _segment(
@@ -115,6 +104,7 @@ class Lagged(Scheme):
         return found
 
     def accept(self, segment: Segment) -> None:
+        super().accept(segment)
         self.memory.duration = segment.duration
 
 
@@ -154,9 +144,11 @@ class Implicit(Scheme):
             bend = (found.gradient - loaded.gradient) @ found.v
             if found.multiplier * found.norm >= drive or self._model.team.sum(bend)[0] <= 0:
                 break
+        self.predictor.note(first, duration)
         return first
 
     def accept(self, segment: Segment) -> None:
+        super().accept(segment)
         memory = self.memory
         memory.unstable = segment.multiplier > 0
         if segment.duration > 0:

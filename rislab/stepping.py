@@ -9,6 +9,7 @@ import numpy as np
 from rislab.control import Control, Doubling, Nested, ThirdOrder, Uniform
 from rislab.errors import InputError, SolveError, StepFailure
 from rislab.newton import NOT_FINITE
+from rislab.predictor import Trace
 from rislab.problem import Model, Point
 from rislab.regimes import Regimes
 from rislab.residuals import Residuals, measure
@@ -143,22 +144,24 @@ class Stepper:
 
     def snapshot(self) -> tuple[dict[str, Any], dict[str, Vector]]:
         """The numbers and vectors from which `restore` goes on."""
+        latest = self._scheme.predictor.latest
         numbers = {
             "size": self._control.size,
             "scheme": asdict(self._scheme.memory),
+            "increment": [latest.extent, latest.on_sphere],
             "regimes": asdict(self._regimes),
         }
         vectors = {
             "x": self.point.x,
             "change": self.change,
-            "increment": self._scheme.last_increment,
+            "increment": latest.v,
         }
         return numbers, vectors
 
     def restore(self, step: Step, numbers: dict[str, Any], vectors: dict[str, Vector]) -> None:
         self._control.size = numbers["size"]
         self._scheme.memory = Memory(**numbers["scheme"])
-        self._scheme.last_increment = vectors["increment"]
+        self._scheme.predictor.latest = Trace(vectors["increment"], *numbers["increment"])
         self._regimes = Regimes(**numbers["regimes"])
         self.point, self.change = self.model.point(step.t, vectors["x"]), vectors["change"]
         self.step = replace(step, z=self.model.expose(self.point))

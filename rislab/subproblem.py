@@ -18,6 +18,11 @@ type Evaluate = Callable[[Vector], tuple[float, Vector]]
 """Maps a state to this rank's share of the energy, and to the gradient."""
 
 
+def clip(values: Vector, least: Vector, greatest: Vector) -> Vector:
+    """As `np.clip`, in half the time."""
+    return np.minimum(np.maximum(values, least), greatest)
+
+
 @dataclass(frozen=True, slots=True)
 class Iterate:
     """An admissible increment `v`, with all that is known at `x = origin + v`."""
@@ -112,10 +117,15 @@ class Subproblem:
         self, v: Vector, limits: tuple[Vector, Vector], to_sphere: bool
     ) -> tuple[Vector, bool]:
         """Clip `v`, and scale it into the ball or onto its sphere. Says if it is on the sphere."""
-        v = np.clip(v, *limits)
+        v = clip(v, *limits)
         if self.radius == math.inf:
             return v, False
         target = self.radius**2
+        norm_squared, bounded = self.team.sum(v @ self.metric.apply(v), self.friction.bounded)
+        if norm_squared <= 0 or (norm_squared < target and not to_sphere):
+            return v, False
+        if not bounded:
+            return v * math.sqrt(target / norm_squared), True
         for _ in range(_RETRACTION_ROUNDS):
             # Nodes on a bound stay there, or the active set would never settle.
             capped = (v == limits[0]) | (v == limits[1])
@@ -129,7 +139,7 @@ class Subproblem:
             if a <= 0 or c >= target:
                 return v * math.sqrt(target / norm_squared), True
             scaled = fixed + (math.sqrt(b * b + a * (target - c)) - b) / a * rest
-            v = np.clip(scaled, *limits)
+            v = clip(scaled, *limits)
             if not self.team.sum(np.count_nonzero(v != scaled))[0]:
                 return v, True
         return self.retract(v, limits, to_sphere=False)

@@ -22,7 +22,6 @@ class Work:
     newton_iterations: int = 0
     auxiliary_iterations: int = 0
     linear_iterations: int = 0
-    energies: int = 0
     gradients: int = 0
     hessians: int = 0
     factorisations: int = 0

@@ -41,7 +41,7 @@ def take(model: FormModel, t_end: float) -> Fingerprint:
         shares = []
         for vector in vectors:
             finite = np.isfinite(vector)
-            values, weights = np.where(finite, vector, 0.0), 1 + noise[: len(vector)]
+            values, weights = np.where(finite, vector, 0.0), 1 + noise
             shares += [weights @ np.abs(values), weights @ (2 * np.abs(values) + values)]
             shares.append(weights @ ~finite)
         return team.sum(*shares)
@@ -54,9 +54,9 @@ def take(model: FormModel, t_end: float) -> Fingerprint:
     behaviour = [digest(model.evaluate(t, near)[1]) for t in times]
     behaviour.append(digest(model.evaluate(t_end, far)[1]))
     space = statement.fields[0].function_space
-    positions = space.mesh.geometry.x[geometry_nodes(space)[: model.unknowns.blocks[0].stop]]
+    positions = space.mesh.geometry.x[geometry_nodes(space)[: model.unknowns.nodes]]
     result: Fingerprint = {
-        "mesh": [*_connectivity(model), *digest(*positions.T)],
+        "mesh": [*_connectivity(model), *digest(*map(model.unknowns.of_first_field, positions.T))],
         "energy": [value for values in behaviour for value in values] + _numbers(model),
         "loads": _loads(model, t_end, digest),
         "initial state": digest(model.initial),

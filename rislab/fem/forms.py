@@ -8,10 +8,12 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import basix
 import dolfinx
+import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives, extract_type
 from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
 from ufl.algorithms.map_integrands import map_integrand_dags
 from ufl.corealg.multifunction import MultiFunction
@@ -20,8 +22,11 @@ from rislab.errors import InputError, SetupError
 from rislab.fem.team import MpiTeam
 from rislab.output.files import writing
 
-# Nothing here changes a result or ties the cache to one processor.
-_COMPILER_FLAGS = ["-O3", "-g0", "-fno-math-errno"]
+# These change rounding only. They keep NaN and infinity, and tie the cache to no processor.
+_COMPILER_FLAGS = [
+    *("-O3", "-g0", "-fno-math-errno", "-fno-trapping-math", "-fno-signed-zeros"),
+    *("-fassociative-math", "-freciprocal-math"),
+]
 
 
 def prepared(form: ufl.Form) -> ufl.Form:
@@ -41,17 +46,47 @@ def prepared(form: ufl.Form) -> ufl.Form:
                     "other ones than its neighbours. Give all measures of a kind the same "
                     "subdomain_data, or use Domain.dx and Domain.ds."
                 )
-        metadata = dict(integral.metadata())
-        if "quadrature_degree" not in metadata:
-            degree = estimate_total_polynomial_degree(expand_derivatives(integral.integrand()))
-            metadata["quadrature_degree"] = degree + compute_integrand_scaling_factor(integral)[1]
         # DOLFINx reads the tags of the first integral of a kind only.
-        integrals.append(integral.reconstruct(metadata=metadata, subdomain_data=tags.get(kind)))
+        integrals += _with_fixed_rules(integral.reconstruct(subdomain_data=tags.get(kind)))
     return ufl.Form(integrals)
 
 
-def derivative(form: ufl.Form, field: fem.Function) -> ufl.Form:
-    return expand_derivatives(ufl.derivative(form, field))
+def _with_fixed_rules(integral: ufl.Integral) -> Iterator[ufl.Integral]:
+    """Each term of a sum gets the rule that it needs, and not that of the highest."""
+    integrand, metadata = integral.integrand(), integral.metadata()
+    if "quadrature_degree" not in metadata and isinstance(integrand, ufl.classes.Sum):
+        for term in integrand.ufl_operands:
+            yield from _with_fixed_rules(integral.reconstruct(term))
+        return
+    expanded = expand_derivatives(integrand)
+    needed = estimate_total_polynomial_degree(expanded)
+    needed += compute_integrand_scaling_factor(integral)[1]
+    metadata = {"quadrature_degree": needed, **metadata}
+    varies = needed > 0 or extract_type(expanded, ufl.classes.Conditional)
+    if metadata["quadrature_degree"] in (0, 1) and varies and "quadrature_rule" not in metadata:
+        metadata |= _padded_midpoint_rule(integral)
+    yield integral.reconstruct(metadata=metadata)
+
+
+def _padded_midpoint_rule(integral: ufl.Integral) -> dict[str, Any]:
+    """The midpoint rule with a second point, of no weight.
+
+    FFCx takes whatever it evaluates at a single point for constant on the cell, and silently uses
+    that value under the other rules of the same form.
+    """
+    cell = getattr(basix.CellType, integral.ufl_domain().ufl_cell().cellname)
+    if integral.integral_type().endswith("_facet"):
+        cell = basix.cell.subentity_types(cell)[-2][0]
+    elif integral.integral_type() != "cell":
+        return {}
+    if cell == basix.CellType.point:
+        return {}
+    (point,), (weight,) = basix.make_quadrature(cell, 1)
+    return {
+        "quadrature_rule": "custom",
+        "quadrature_points": np.array([point, 0.9 * point]),
+        "quadrature_weights": np.array([weight, 0.0]),
+    }
 
 
 class _PowersAsProducts(MultiFunction):

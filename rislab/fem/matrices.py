@@ -1,17 +1,14 @@
 """Distributed matrices whose sparsity is set once."""
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
+from rislab.fem.packing import Packer
 from rislab.fem.unknowns import Indices, Unknowns
 from rislab.team import Vector
-
-type BlockForms = Mapping[tuple[int, int], fem.Form]
-"""The non-zero blocks on and above the diagonal, by the numbers of their two fields."""
 
 
 class Entries(NamedTuple):
@@ -20,24 +17,24 @@ class Entries(NamedTuple):
     values: Vector
 
 
-def form_entries(matrix: Any, unknowns: Unknowns, block: tuple[int, int]) -> Entries:
+def form_entries(matrix: Any) -> Entries:
     """The local entries of a DOLFINx matrix. `values` is a view, which assembly renews."""
     rows = np.repeat(np.arange(len(matrix.indptr) - 1, dtype=np.int32), np.diff(matrix.indptr))
     indices = []
     for axis, nodes in enumerate((rows, matrix.indices)):
         index_map, width = matrix.index_map(axis), matrix.block_size[axis]
         local = np.arange(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
-        own = index_map.local_to_global(local)[:, None] * width + np.arange(width)
-        indices.append(unknowns.renumber(block[axis], own).astype(PETSc.IntType)[nodes])
+        unknowns = index_map.local_to_global(local)[:, None] * width + np.arange(width)
+        indices.append(unknowns.astype(PETSc.IntType)[nodes])
     by_row, by_column = np.broadcast_arrays(indices[0][:, :, None], indices[1][:, None, :])
     return Entries(by_row.ravel(), by_column.ravel(), matrix.data)
 
 
-def petsc_entries(matrix: Any, unknowns: Unknowns) -> Entries:
-    """The owned rows of a PETSc matrix on the first field."""
+def petsc_entries(matrix: Any) -> Entries:
     starts, columns, values = matrix.getValuesCSR()
-    rows = np.repeat(np.arange(*matrix.getOwnershipRange()), np.diff(starts))
-    return Entries(unknowns.renumber(0, rows), unknowns.renumber(0, columns), values)
+    return Entries(
+        np.repeat(np.arange(*matrix.getOwnershipRange()), np.diff(starts)), columns, values
+    )
 
 
 class SparseMatrix:
@@ -48,18 +45,21 @@ class SparseMatrix:
         parts = [*parts, Entries(diagonal, diagonal, np.zeros(unknowns.size))]
         self._values = [part.values for part in parts]
         shape = (unknowns.size, unknowns.global_size)
-        self.petsc = PETSc.Mat().create(unknowns.team.comm)
-        self.petsc.setSizes((shape, shape))
+        self.petsc = PETSc.Mat().create(unknowns.comm)
+        self.petsc.setSizes((shape, shape), unknowns.width)
         self.petsc.setType("aij")
         self.petsc.setPreallocationCOO(
             np.concatenate([part.rows for part in parts], dtype=PETSc.IntType),
             np.concatenate([part.columns for part in parts], dtype=PETSc.IntType),
         )
         self._input, self._output = self.petsc.createVecs()
-        self.update()
+        self._update()
 
-    def update(self) -> None:
+    def _update(self) -> None:
         self.petsc.setValuesCOO(np.concatenate(self._values), PETSc.InsertMode.INSERT_VALUES)
+
+    def assemble(self, x: Vector) -> None:
+        """Renew the values at `x`. These do not depend on it."""
 
     def diagonal(self) -> Vector:
         self.petsc.getDiagonal(self._output)
@@ -76,22 +76,22 @@ class SparseMatrix:
 
 
 class Hessian(SparseMatrix):
-    """Assembled into DOLFINx's own matrices, which is faster than inserting into PETSc's."""
+    """Assembled into DOLFINx's own matrix, which is faster than inserting into PETSc's."""
 
-    def __init__(self, unknowns: Unknowns, forms: BlockForms, room: Entries | None = None) -> None:
+    def __init__(self, unknowns: Unknowns, form: fem.Form | None, room: Entries | None) -> None:
         """`room` is further entries for the sparsity pattern."""
-        self._blocks = [(fem.create_matrix(form), form) for form in forms.values()]
+        self._unknowns, self._form = unknowns, form
         parts = []
-        for (matrix, _), (row, column) in zip(self._blocks, forms, strict=True):
-            parts.append(entries := form_entries(matrix, unknowns, (row, column)))
-            if row != column:
-                parts.append(Entries(entries.columns, entries.rows, entries.values))
+        if form is not None:
+            self._local, self._packer = fem.create_matrix(form), Packer(form)
+            parts.append(form_entries(self._local))
         if room is not None:
             parts.append(room._replace(values=np.zeros_like(room.values)))
         super().__init__(unknowns, parts)
 
-    def assemble(self) -> None:
-        for matrix, form in self._blocks:
-            matrix.data.fill(0.0)
-            fem.assemble_matrix(matrix, form)
-        self.update()
+    def assemble(self, x: Vector) -> None:
+        if self._form is not None:
+            self._unknowns.write(x)
+            self._local.data.fill(0.0)
+            fem.assemble_matrix(self._local, self._form, coeffs=self._packer.pack())
+            self._update()

@@ -19,16 +19,17 @@ from rislab.dissipation import Friction
 from rislab.distance import Distance
 from rislab.errors import InputError, RislabError
 from rislab.fem import fingerprint, options
-from rislab.fem.matrices import BlockForms, Hessian, SparseMatrix
+from rislab.fem.derivatives import Derivatives
+from rislab.fem.equilibrium import Equilibrium
+from rislab.fem.matrices import Hessian, SparseMatrix
 from rislab.fem.nodal import MetricSource, Threshold, at_nodes, check_metric
 from rislab.fem.snes import SnesEngine
 from rislab.fem.team import MpiTeam
-from rislab.fem.unknowns import Indices, Unknowns
+from rislab.fem.unknowns import Indices, LinearForm, Unknowns
 from rislab.fem.vtu import VtuWriter
 from rislab.metric import Metric
 from rislab.newton import Newton
 from rislab.problem import Fingerprint, Model, Point
-from rislab.subproblem import Subproblem
 from rislab.team import Mask, Vector
 
 # Krylov tolerances. Newton's own error swamps a tighter one, unless the problem is quadratic.
@@ -44,10 +45,8 @@ class Statement:
     time: fem.Constant
     loads: dict[Any, Callable[..., Any]]
     conditions: list[list[fem.DirichletBC]]
-    energy: fem.Form
-    gradients: list[fem.Form | None]
-    hessian: BlockForms
-    mass: fem.Form
+    derivatives: Derivatives
+    mass: LinearForm
     up: Threshold
     down: Threshold
     bounds: tuple[Any, Any]
@@ -61,20 +60,22 @@ class FormModel(Model):
 
     def __init__(self, statement: Statement, team: MpiTeam, stack: ExitStack) -> None:
         self.statement, self.team, self._stack = statement, team, stack
-        self.corners = statement.corners
-        self.unknowns = Unknowns(statement.fields, team)
-        self.frames = VtuWriter(self.unknowns)
-        self._state = self.unknowns.blocks[0]
-        self._further = slice(self._state.stop, None)
+        self.corners, self.degree = statement.corners, statement.derivatives.degree
+        self.unknowns = unknowns = statement.derivatives.unknowns
+        self.frames = VtuWriter(unknowns, team)
+        statement.derivatives.begin(team.work)
         self._time = math.nan
-        self.initial = self.with_conditions(0.0, self.unknowns.read())
+        self.initial = self.with_conditions(0.0, unknowns.read())
 
-        mass = self.unknowns.assemble([statement.mass])
+        mass = statement.mass.assemble().flatten()
         held = self._held()
         self.friction = self._friction(mass, held)
-        self._set_up_increment(mass, held)
-        if len(statement.fields) > 1:
-            self._set_up_equilibrium()
+        self._set_up_increment(unknowns.of_first_field(mass), held)
+        self._equilibrium = None
+        if further := statement.derivatives.further:
+            hessian = Hessian(further, statement.derivatives.further_hessian, None)
+            engine = self._engine("equilibrium_", further, hessian, np.zeros(further.size))
+            self._equilibrium = Equilibrium(unknowns, held, engine, team)
 
     @cached_property
     def keys(self) -> Indices:  # type: ignore[override]
@@ -82,45 +83,35 @@ class FormModel(Model):
 
     def _held(self) -> Mask:
         held = np.zeros(self.unknowns.size, dtype=bool)
-        for block, conditions in zip(self.unknowns.blocks, self.statement.conditions, strict=True):
+        for field, conditions in enumerate(self.statement.conditions):
             for bc in conditions:
                 dofs, owned = bc.dof_indices()
-                held[block][dofs[:owned]] = True
+                held |= self.unknowns.mask(field, dofs[:owned])
         return held
 
     def _friction(self, mass: Vector, held: Mask) -> Friction:
-        statement, size = self.statement, self.unknowns.size
+        statement, spread = self.statement, self.unknowns.of_first_field
         up, down = (
-            np.where(held, np.inf, threshold.assemble(self.unknowns, mass))
+            np.where(held, np.inf, spread(threshold.assemble(mass, self.team)))
             for threshold in (statement.up, statement.down)
         )
-        friction = Friction(up, down, np.full(size, -np.inf), np.full(size, np.inf))
-        space = statement.fields[0].function_space
         with self.team.together():
-            if not np.all(mass[self._state] > 0):
+            if not np.all(mass > 0):
                 raise InputError("The mesh has degenerate cells, of no volume. Mesh it again.")
-            for target, bound in zip(
-                (friction.lower, friction.upper), statement.bounds, strict=True
-            ):
-                target[self._state] = at_nodes("A bound", bound, space)
+            space = statement.fields[0].function_space
+            lower, upper = (at_nodes("A bound", bound, space) for bound in statement.bounds)
+            friction = Friction(up, down, spread(lower, -np.inf), spread(upper, np.inf))
             friction.check(self.initial)
         return friction
 
     def _engine(
-        self,
-        name: str,
-        unknowns: Unknowns,
-        hessian: SparseMatrix,
-        assemble: Callable[[Vector], None],
-        metric: SparseMatrix | Vector,
+        self, name: str, unknowns: Unknowns, hessian: SparseMatrix, metric: SparseMatrix | Vector
     ) -> SnesEngine:
         self._stack.callback(hessian.destroy)
-        scalar = len(unknowns.fields) == 1 and not unknowns.fields[0].ufl_shape
-        dimension = unknowns.fields[0].function_space.mesh.topology.dim
-        solver = options.solver_defaults(unknowns.global_size, dimension, self.team.size, scalar)
+        solver = options.solver_defaults(unknowns)
         forcing = _QUADRATIC_FORCING if name else _NONLINEAR_FORCING
-        prefix, work = options.PREFIX + name, self.team.work
-        return SnesEngine(self._stack, prefix, solver, hessian, assemble, metric, work, forcing)
+        prefix = options.PREFIX + name
+        return SnesEngine(self._stack, prefix, solver, hessian, metric, self.team.work, forcing)
 
     def _set_up_increment(self, mass: Vector, held: Mask) -> None:
         unknowns, source = self.unknowns, self.statement.metric
@@ -130,36 +121,15 @@ class FormModel(Model):
             operator = source.factor * mass
             self.metric = Metric(operator)
         else:
-            entries = source.entries(unknowns)
+            entries = source.entries(unknowns.width)
             operator = SparseMatrix(unknowns, [entries])
-            dual_engine = self._engine("distance_", unknowns, operator, lambda _: None, 0 * mass)
+            dual_engine = self._engine("distance_", unknowns, operator, 0 * mass)
             check_metric(operator, 1.0 * ((mass > 0) & ~held), self.team)
             self.metric = Metric(operator.diagonal(), operator.apply)
         self.distance = Distance(self.metric, self.team, dual_engine)
-        hessian = Hessian(unknowns, self.statement.hessian, entries)
-
-        def assemble(x: Vector) -> None:
-            unknowns.write(x)
-            hessian.assemble()
-
-        engine = self._engine("", unknowns, hessian, assemble, operator)
-        self.newton = Newton(engine, self.team, unknowns.blocks)
-
-    def _set_up_equilibrium(self) -> None:
-        self._balanced = unknowns = Unknowns(self.statement.fields[1:], self.team)
-        blocks = {(i - 1, j - 1): form for (i, j), form in self.statement.hessian.items() if i}
-        hessian = Hessian(unknowns, blocks)
-
-        def assemble(x: Vector) -> None:
-            unknowns.write(x)
-            hessian.assemble()
-
-        zero = np.zeros(unknowns.size)
-        engine = self._engine("equilibrium_", unknowns, hessian, assemble, zero)
-        self._equilibrium = Newton(engine, self.team, unknowns.blocks)
-        self._no_metric = Metric(zero)
-        thresholds = self.friction.up[self._further]
-        self._no_friction = Friction.unbounded(thresholds, thresholds)
+        hessian = Hessian(unknowns, self.statement.derivatives.hessian, entries)
+        engine = self._engine("", unknowns, hessian, operator)
+        self.newton = Newton(engine, self.team, unknowns.size, unknowns.width)
 
     def set_time(self, t: float) -> None:
         if t == self._time:
@@ -184,46 +154,14 @@ class FormModel(Model):
                 bc.set(field.x.array)
         return self.unknowns.read()
 
-    def _energy(self) -> float:
-        self.team.work.energies += 1
-        return float(fem.assemble_scalar(self.statement.energy))
-
     def evaluate(self, t: float, x: Vector) -> tuple[float, Vector]:
         self.set_time(t)
-        self.unknowns.write(x)
-        self.team.work.gradients += 1
-        return self._energy(), self.unknowns.assemble(self.statement.gradients)
+        return self.statement.derivatives.evaluate(x)
 
-    def gradient(self, t: float, x: Vector) -> Vector:
-        self.set_time(t)
-        self.unknowns.write(self.equilibrate(t, x))
-        self.team.work.gradients += 1
-        return self.unknowns.assemble(self.statement.gradients[:1])
-
-    def increment(self, start: Point, *args: Any) -> Any:
-        self.set_time(start.t)
-        return super().increment(start, *args)
-
-    def equilibrate(self, t: float, x: Vector) -> Vector:
-        if len(self.statement.fields) == 1:
-            return x
-        origin = self.with_conditions(t, x)[self._further]
-        unknowns = self._balanced
-
-        def evaluate(fields: Vector) -> tuple[float, Vector]:
-            unknowns.write(fields)
-            return self._energy(), unknowns.assemble(self.statement.gradients[1:])
-
-        problem = Subproblem(
-            evaluate, origin, self._no_friction, self._no_metric, math.inf, self.team
-        )
-        share, gradient = evaluate(origin)
-        self._equilibrium.stale = True
-        found = self._equilibrium.minimise(
-            problem, problem.at_rest(*self.team.sum(share), gradient)
-        )
-        self.team.work.auxiliary_iterations += self._equilibrium.iterations
-        return np.concatenate([x[self._state], found.x])
+    def settle(self, t: float, x: Vector) -> tuple[Vector, float, Vector]:
+        if self._equilibrium is None:
+            return super().settle(t, x)
+        return self._equilibrium.solve(lambda y: self.evaluate(t, y), self.with_conditions(t, x))
 
     def probe(self, point: Point) -> dict[str, float]:
         if not self.statement.probes:

@@ -13,7 +13,7 @@ from rislab.errors import InputError
 from rislab.fem import forms
 from rislab.fem.matrices import Entries, SparseMatrix, form_entries, petsc_entries
 from rislab.fem.team import MpiTeam
-from rislab.fem.unknowns import Unknowns, geometry_nodes, owned_size
+from rislab.fem.unknowns import LinearForm, geometry_nodes
 from rislab.metric import bad_metric, checked_factor
 from rislab.team import Vector
 
@@ -29,7 +29,7 @@ def _check_fixed(name: str, form: ufl.Form, varying: list[Any]) -> None:
 
 def at_nodes(name: str, value: Any, space: fem.FunctionSpace) -> Vector:
     """A number, a constant, a P1 function or a Python function of x, at the owned nodes."""
-    size = owned_size(space)
+    size = space.dofmap.index_map.size_local
     if isinstance(value, fem.Function) and value.ufl_element() == space.ufl_element():
         values = np.empty(len(value.x.array))
         values[space.dofmap.list] = value.x.array[value.function_space.dofmap.list]
@@ -59,14 +59,13 @@ class Threshold:
                 raise InputError("The dissipation threshold is not a scalar. Give a scalar one.")
             form = value * ufl.TestFunction(space) * ufl.dx(space.mesh)
             _check_fixed("The dissipation threshold", form, varying)
-            self._form = forms.compiled(form, team)
+            self._form = LinearForm(forms.compiled(form, team), space)
 
-    def assemble(self, unknowns: Unknowns, mass: Vector) -> Vector:
+    def assemble(self, mass: Vector, team: MpiTeam) -> Vector:
         if self._is_ufl:
-            return unknowns.assemble([self._form])
-        values = np.zeros(unknowns.size)
-        with unknowns.team.together():
-            values[unknowns.blocks[0]] = at_nodes("The threshold", self._value, self._space)
+            return self._form.assemble().flatten()
+        with team.together():
+            values = at_nodes("The threshold", self._value, self._space)
         return values * mass
 
 
@@ -89,11 +88,13 @@ class MetricSource:
                 "PETSc matrix on the state's space."
             )
 
-    def entries(self, unknowns: Unknowns) -> Entries:
+    def entries(self, width: int) -> Entries:
+        """On the first of `width` unknowns at each node."""
         if isinstance(self._operator, PETSc.Mat):
-            return petsc_entries(self._operator, unknowns)
-        matrix = fem.assemble_matrix(self._operator)
-        return form_entries(matrix, unknowns, (0, 0))
+            rows, columns, values = petsc_entries(self._operator)
+        else:
+            rows, columns, values = form_entries(fem.assemble_matrix(self._operator))
+        return Entries(rows * width, columns * width, values.copy())
 
 
 def _spaces(form: ufl.Form) -> list[Any]:
@@ -101,7 +102,7 @@ def _spaces(form: ufl.Form) -> list[Any]:
 
 
 def _is_matrix_on(value: Any, space: fem.FunctionSpace) -> bool:
-    size = owned_size(space)
+    size = space.dofmap.index_map.size_local
     return isinstance(value, PETSc.Mat) and value.assembled and value.getLocalSize() == (size, size)
 
 

@@ -8,6 +8,8 @@ from contextlib import contextmanager
 
 from petsc4py import PETSc
 
+from rislab.fem.unknowns import Unknowns
+
 PREFIX = "ris_"
 
 # Above these counts of unknowns, by dimension, multigrid beats a reused factorisation.
@@ -16,20 +18,23 @@ _DIRECT_LIMIT = {2: 50_000, 3: 8_000}
 _NATIVE_LIMIT = 50_000
 
 
-def solver_defaults(unknowns: int, dimension: int, ranks: int, scalar: bool) -> dict[str, str]:
+def solver_defaults(unknowns: Unknowns) -> dict[str, str]:
     """The preconditioner. Multigrid serves single scalar fields only."""
-    if scalar and dimension > 1 and unknowns > _DIRECT_LIMIT[dimension]:
+    count, dimension = unknowns.global_size, unknowns.mesh.topology.dim
+    scalar, ranks = unknowns.width == 1, unknowns.comm.size
+    if scalar and dimension > 1 and count > _DIRECT_LIMIT[dimension]:
         return {
             "pc_type": "gamg",
             "pc_use_amat": "false",
             "pc_gamg_reuse_interpolation": "false",  # the active set changes the graph
         }
-    if ranks == 1 and unknowns < _NATIVE_LIMIT and scalar:
+    if ranks == 1 and count < _NATIVE_LIMIT and scalar:
         return {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}
     return {
         "pc_type": "cholesky",
         "pc_factor_mat_solver_type": "mumps",
-        "mat_mumps_icntl_13": "1",  # or the inertia is not counted in parallel
+        "mat_mumps_icntl_13": "1",  # with 24, counts the inertia
+        "mat_mumps_icntl_24": "1",
         "mat_mumps_icntl_14": "50",
     }
 

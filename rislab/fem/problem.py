@@ -1,6 +1,7 @@
 """Problems whose energy is a UFL form: the user's statement, checked and compiled."""
 
 import itertools
+import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -13,10 +14,12 @@ from threadpoolctl import threadpool_limits
 from rislab.dissipation import L1, check_model
 from rislab.errors import InputError, RislabError
 from rislab.fem import forms, options
+from rislab.fem.derivatives import Derivatives
 from rislab.fem.memory import check_size
 from rislab.fem.model import FormModel, Statement
 from rislab.fem.nodal import MetricSource, Threshold
 from rislab.fem.team import MpiTeam
+from rislab.fem.unknowns import LinearForm
 from rislab.loads import LoadHistory
 from rislab.problem import Model, Problem, checked_corners, checked_probes
 from rislab.team import Vector
@@ -63,12 +66,10 @@ class FormProblem(Problem):
         check_size(count, space.mesh.topology.dim, self._comm)
 
         team = self._team()
-        prepared = forms.prepared(energy)
-        gradients = [forms.derivative(prepared, field) for field in fields]
-        hessian = {}
-        for i, j in itertools.combinations_with_replacement(range(len(fields)), 2):
-            if block := forms.compiled(forms.derivative(gradients[i], fields[j]), team):
-                hessian[i, j] = block
+        varying = [time, *loads, *fields]
+        degrees = {
+            each: 1 if type(load) is LoadHistory else math.inf for each, load in loads.items()
+        }
         tables = [load.corners for load in loads.values() if isinstance(load, LoadHistory)]
         self._statement = Statement(
             source=energy,
@@ -76,14 +77,12 @@ class FormProblem(Problem):
             time=time,
             loads=loads,
             conditions=conditions,
-            energy=forms.compiled(prepared, team),
-            gradients=[forms.compiled(gradient, team) for gradient in gradients],
-            hessian=hessian,
-            mass=forms.compiled(ufl.TestFunction(space) * ufl.dx, team),
-            up=Threshold(dissipation.up, space, [time, *loads, *fields], team),
-            down=Threshold(dissipation.down, space, [time, *loads, *fields], team),
+            derivatives=Derivatives(energy, fields, {time: 1, **degrees}, team),
+            mass=LinearForm(forms.compiled(ufl.TestFunction(space) * ufl.dx, team), space),
+            up=Threshold(dissipation.up, space, varying, team),
+            down=Threshold(dissipation.down, space, varying, team),
             bounds=(lower, upper),
-            metric=MetricSource(metric, space, [time, *loads, *fields], team),
+            metric=MetricSource(metric, space, varying, team),
             probes={
                 name: _probe(name, each, team) for name, each in checked_probes(probes).items()
             },

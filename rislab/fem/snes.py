@@ -34,16 +34,15 @@ class SnesEngine:
         prefix: str,
         solver: Mapping[str, str],
         hessian: SparseMatrix,
-        assemble: Callable[[Vector], None],
         metric: SparseMatrix | Vector,
         work: Work,
         forcing: float,
     ) -> None:
-        """`assemble` renews `hessian`, and `forcing` is the tightest useful Krylov tolerance.
+        """`forcing` is the tightest useful Krylov tolerance.
 
         The PETSc objects live until `stack` closes.
         """
-        self._hessian, self._assemble, self._work = hessian, assemble, work
+        self._hessian, self._work = hessian, work
         self._prefix, self._forcing = prefix, forcing
 
         def owned(petsc_object: Any) -> Any:
@@ -95,6 +94,9 @@ class SnesEngine:
                 "since rislab's own line search keeps the descent condition. Leave them out."
             )
         line_search.destroy()
+        # A nearly singular old factor would make the preconditioned residual meaningless.
+        if ksp.getType() == "cg" and not PETSc.Options(self._prefix).hasName("ksp_norm_type"):
+            ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
         snes.setLineSearchPreCheck(self._damp)
         self._max_iterations = ksp.getTolerances()[3]
         self._own_tolerance = PETSc.Options(self._prefix).hasName("ksp_rtol")
@@ -109,7 +111,7 @@ class SnesEngine:
 
     def assemble_hessian(self, x: Vector) -> Vector:
         self._work.hessians += 1
-        self._assemble(x)
+        self._hessian.assemble(x)
         return self._hessian.diagonal()
 
     def set_jacobian(self, scale: Vector, shift: float, diagonal: Vector) -> None:
@@ -126,7 +128,6 @@ class SnesEngine:
         self._fresh = False
         if self._wasted >= _SETUP_COST or not self._reuses:
             self._renew_preconditioner()
-        self._set_krylov_limits()
 
     def _renew_preconditioner(self) -> None:
         self._work.factorisations += 1
@@ -144,6 +145,7 @@ class SnesEngine:
         self._ksp.setTolerances(rtol=rtol, max_it=limit)
 
     def solve(self, rhs: Vector) -> Vector | None:
+        self._set_krylov_limits()
         self._rhs.array_w[:] = rhs
         self._ksp.solve(self._rhs, self._y)
         return self._outcome(rhs, self._y)
@@ -162,7 +164,6 @@ class SnesEngine:
             self._wasted = math.inf
             return None
         self._renew_preconditioner()
-        self._set_krylov_limits()
         return self.solve(rhs)
 
     def negative_eigenvalues(self) -> int:
@@ -170,7 +171,7 @@ class SnesEngine:
             return 0  # conjugate gradients break down on those that matter
         factor = self._pc.getFactorMatrix()
         try:
-            count = int(factor.getInertia()[0])
+            count = int(sum(factor.getInertia()[:2]))
         except PETSc.Error:
             count = 0  # not every package counts them
         factor.destroy()
@@ -214,6 +215,7 @@ class SnesEngine:
 
     def _linearise(self, *_: Any) -> None:
         self._guarded(self._newton.linearise)
+        self._set_krylov_limits()
 
     def _damp(self, x: Any, step: Any) -> bool:
         newton = self._newton

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from rislab.fem.unknowns import Unknowns, geometry_nodes
 from rislab.output.files import writing
 from rislab.problem import Point
-from rislab.team import Vector
+from rislab.team import Team, Vector
 
 # VTK's number for each cell, and its order of the vertices.
 _CELLS = {
@@ -48,9 +48,18 @@ def _encode(name: str, values: NDArray[Any], level: int = 0) -> _Array:
     return _Array(attributes, np.array(sizes, dtype="<u8").tobytes() + packed)
 
 
+def _by_node(field: fem.Function) -> Vector:
+    values: Vector = field.x.array.copy()
+    if not field.ufl_shape:
+        return values
+    table = values.reshape(-1, field.function_space.dofmap.index_map_bs)
+    # ParaView warps by vectors of three components only.
+    return np.pad(table, [(0, 0), (0, max(3 - table.shape[1], 0))])
+
+
 class VtuWriter:
-    def __init__(self, unknowns: Unknowns) -> None:
-        self._unknowns, self._team = unknowns, unknowns.team
+    def __init__(self, unknowns: Unknowns, team: Team) -> None:
+        self._unknowns, self._team = unknowns, team
         self._space = space = unknowns.fields[0].function_space
         topology = space.mesh.topology
         self._cell_count = topology.index_map(topology.dim).size_local
@@ -77,18 +86,8 @@ class VtuWriter:
             name = field.name if field.name != "f" and field.name.isprintable() else "u"
             while name in data or not name:
                 name += "_"
-            data[name] = self._on_state_nodes(field)
+            data[name] = _by_node(field)
         return data
-
-    def _on_state_nodes(self, field: fem.Function) -> Vector:
-        dofmap = field.function_space.dofmap
-        width = dofmap.index_map_bs
-        own = field.x.array.reshape(-1, width)
-        # ParaView warps by vectors of three components only.
-        is_vector = len(field.ufl_shape) == 1 and width < 3
-        values = np.zeros((len(own), 3 if is_vector else width))
-        values[self._space.dofmap.list, :width] = own[dofmap.list]
-        return values if field.ufl_shape else values[:, 0]
 
     def write(self, folder: Path, stem: str, point: Point, moved: Vector) -> str:
         team = self._team

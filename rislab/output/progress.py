@@ -1,10 +1,10 @@
 """A progress bar on a terminal, and plain lines in a batch log."""
 
 import math
-import os
 import sys
 import time
 from contextlib import suppress
+from pathlib import Path
 from typing import Any, Self
 
 import psutil
@@ -56,5 +56,6 @@ def _on_terminal() -> bool:
     with suppress(psutil.Error, OSError):
         for parent in psutil.Process().parents()[:3]:
             if parent.name().startswith(("mpirun", "mpiexec")):
-                return os.readlink(f"/proc/{parent.pid}/fd/2").startswith(("/dev/pts", "/dev/tty"))
+                target = Path(f"/proc/{parent.pid}/fd/2").readlink()
+                return str(target).startswith(("/dev/pts", "/dev/tty"))
     return False

@@ -1,0 +1,47 @@
+"""Minimising the energy over the further fields, at a fixed state."""
+
+import math
+
+import numpy as np
+
+from rislab.dissipation import Friction
+from rislab.fem.unknowns import Unknowns
+from rislab.metric import Metric
+from rislab.newton import Engine, Newton
+from rislab.subproblem import Evaluate, Subproblem
+from rislab.team import Mask, Team, Vector
+
+
+class Equilibrium:
+    """The increment problem with no dissipation and no ball, on all unknowns but the state."""
+
+    def __init__(self, unknowns: Unknowns, held: Mask, engine: Engine, team: Team) -> None:
+        self._unknowns, self._team = unknowns, team
+        thresholds = self._further(np.where(held, np.inf, 0.0))
+        self._friction = Friction.unbounded(thresholds, thresholds)
+        self._metric = Metric(np.zeros_like(thresholds))
+        self._newton = Newton(engine, team, len(thresholds), unknowns.width - 1)
+
+    def _further(self, x: Vector) -> Vector:
+        return self._unknowns.by_node(x)[:, 1:].flatten()
+
+    def solve(self, evaluate: Evaluate, x: Vector) -> tuple[Vector, float, Vector]:
+        """Start from `x`. Returns the minimiser, and what `evaluate` gives there."""
+        latest = x, *evaluate(x)
+
+        def restricted(fields: Vector) -> tuple[float, Vector]:
+            nonlocal latest
+            trial = x.copy()
+            table = self._unknowns.by_node(trial)[:, 1:]
+            table[:] = fields.reshape(table.shape)
+            latest = trial, *evaluate(trial)
+            return latest[1], self._further(latest[2])
+
+        problem = Subproblem(
+            restricted, self._further(x), self._friction, self._metric, math.inf, self._team
+        )
+        (energy,) = self._team.sum(latest[1])
+        self._newton.stale = True  # the state has changed since the last solve
+        self._newton.minimise(problem, problem.at_rest(energy, self._further(latest[2])))
+        self._team.work.auxiliary_iterations += self._newton.iterations
+        return latest  # Newton ends on the point that it evaluated last
