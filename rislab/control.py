@@ -79,6 +79,7 @@ class ThirdOrder(Control):
 
     _SAFETY = 0.85
     _RUNGS = 8  # sizes lie on a ladder of this many rungs an octave, so rounding cannot steer them
+    _retried = False
 
     def __init__(self, size: float, tol: float) -> None:
         super().__init__(size)
@@ -92,9 +93,12 @@ class ThirdOrder(Control):
         return float(2 ** (round(self._RUNGS * math.log2(factor)) / self._RUNGS))
 
     def accept(self, residual: float, cap: float) -> None:
-        self.size = min(self.size * self._factor(residual, 0.5, 2.0), max(cap, self.size))
+        # Where a step has just failed, the curve is tightening: do not grow into the next failure.
+        factor = self._factor(residual, 0.5, 1.0 if self._retried else 2.0)
+        self.size, self._retried = min(self.size * factor, max(cap, self.size)), False
 
     def reject(self, tried: float, length: float, residual: float | None) -> None:
+        self._retried = True
         factor = 0.5 if residual is None else self._factor(residual, 0.125, 0.7)
         # A step that ended early, on a corner or with a jump, must shrink from its real length.
         self.size = tried * self._on_ladder(min(length / tried, 1.0)) * factor

@@ -83,11 +83,17 @@ class Newton:
         rest: Iterate,
         guess: Vector | None = None,
         guess_on_sphere: bool = False,
-        slack: float = 1.0,
+        stake: float = math.inf,
+        reduction: float = 0.0,
     ) -> Iterate:
-        """A stationary point no higher than `rest`. `slack` multiplies the tolerance."""
+        """A stationary point no higher than `rest`.
+
+        The search gives up where it meets non-convexity after a descent of more than `stake`.
+        It ends early once the residual at rest has shrunk by the factor `reduction`.
+        """
         self.iterations = 0
-        self._problem, self._rest = problem, rest
+        self._problem, self._rest, self._stake = problem, rest, stake
+        self._last_shift = 0.0
         # Where a state has a say, the equilibrium fields are taken to be in balance at rest.
         drive_squared, unbalanced, has_state = self._team.sum(
             rest.residual**2 @ problem.metric.inverse_diagonal,
@@ -101,16 +107,20 @@ class Newton:
         self._drive_shift = math.sqrt(drive_squared) / problem.radius
         if self._hessian_diagonal is None:
             self._assemble_hessian(rest.x)
-        self._choose_scales(slack)
+        self._choose_scales()
         decisive = rest.residual * problem.metric.measured if has_state else rest.residual
-        if self._measure(decisive) <= TOLERANCE:
+        error_at_rest = self._measure(decisive)
+        if error_at_rest <= TOLERANCE:
             return rest
+        self._force *= max(1.0, reduction * error_at_rest / TOLERANCE)
 
         self.current = rest
         if guess is None and problem.radius < math.inf:
             guess, guess_on_sphere = -rest.residual * problem.metric.inverse_diagonal, True
         if guess is not None:
-            start = problem.at(*problem.retract(guess, problem.limits, guess_on_sphere))
+            start = problem.at(
+                *problem.retract(guess, problem.limits, guess_on_sphere), settled=True
+            )
             if start.objective <= rest.objective + self._rounding:
                 self.current = start
         self.error = self._measure(self.current.residual)
@@ -166,7 +176,7 @@ class Newton:
         assert self._hessian_diagonal is not None
         return self._hessian_diagonal + shift * self._problem.metric.diagonal
 
-    def _choose_scales(self, slack: float) -> None:
+    def _choose_scales(self) -> None:
         """Set the unit of each block, the size of forces, and the energy's rounding error."""
         problem, rest = self._problem, self._rest
         stiffness = self._stiffness(self._drive_shift)
@@ -193,7 +203,7 @@ class Newton:
             gross_squared += block_gross / self._block_stiffness[i]
             count += size
         attainable = 16 * EPS * math.sqrt(gross_squared)
-        self._force = max(slack * math.sqrt(force_squared), attainable / TOLERANCE)
+        self._force = max(math.sqrt(force_squared), attainable / TOLERANCE)
         self._rounding = EPS * ((32 + count / 4) * abs(rest.energy) + 32 * energy_terms)
 
     def _measure(self, residual: Vector) -> float:
@@ -251,14 +261,15 @@ class Newton:
 
     def _shifted_direction(self) -> tuple[Vector, bool]:
         """Raise the shift until the step descends. In the limit it is the steepest descent."""
-        problem = self._problem
-        (drive_squared,) = self._team.sum(
-            self.current.residual**2 @ problem.metric.inverse_diagonal
-        )
+        problem, current = self._problem, self.current
+        if self._rest.objective - current.objective > self._stake:
+            raise StepFailure("a jump begins within the step. Lower tau_min")
+        (drive_squared,) = self._team.sum(current.residual**2 @ problem.metric.inverse_diagonal)
         # Some eigenvalue lies this close to the multiplier, so the shift fades with the residual.
-        base = math.sqrt(drive_squared) / problem.radius
+        base = max(math.sqrt(drive_squared) / problem.radius, self._last_shift / 4)
         for attempt in range(_MAX_SHIFTS):
-            self._set_jacobian(base * 4.0**attempt, 1e-9 * 4.0**attempt)
+            self._last_shift = base * 4.0**attempt
+            self._set_jacobian(self._last_shift, 1e-9 * 4.0**attempt)
             found = self._direction(self.engine.solve(self.scaled_residual()))
             if found is not None:
                 self._response = None  # a shifted Jacobian serves once

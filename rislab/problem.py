@@ -20,6 +20,8 @@ from rislab.solution import COLUMNS
 from rislab.subproblem import Iterate, Subproblem
 from rislab.team import Team, Vector
 
+_GUESS_REDUCTION = 0.03  # Newton on the coupled system does the rest
+
 type Fingerprint = dict[str, str | list[float]]
 """Named parts of a problem, each as text or as numbers that agree up to rounding."""
 
@@ -54,6 +56,7 @@ class Model(ABC):
     """Times at which a load has a kink."""
     degree: float = math.inf
     """Of the gradient as a polynomial along a step, if it is known to be one."""
+    has_further_fields = False
     frames: FrameWriter | None = None
 
     @abstractmethod
@@ -76,8 +79,11 @@ class Model(ABC):
     def fingerprint(self, t_end: float) -> Fingerprint:
         """What a checkpoint must share with this problem."""
 
-    def settle(self, t: float, x: Vector) -> tuple[Vector, float, Vector]:
-        """`x` with its further fields in equilibrium, and what `evaluate` gives there."""
+    def settle(self, t: float, x: Vector, reduction: float = 0.0) -> tuple[Vector, float, Vector]:
+        """`x` with its further fields in equilibrium, and what `evaluate` gives there.
+
+        It is enough to shrink their residual by the factor `reduction`.
+        """
         return x, *self.evaluate(t, x)
 
     def audit(self, point: Point, direction: Vector | None = None) -> None:  # noqa: B027
@@ -92,9 +98,9 @@ class Model(ABC):
         return Point(t, x, math.nan if faults else energy, gradient)
 
     def increment(
-        self, start: Point, radius: float, guess: Vector | None, guess_on_sphere: bool
+        self, start: Point, radius: float, guess: Vector | None, guess_on_sphere: bool, stake: float
     ) -> Iterate:
-        """Solve the increment problem from `start`, at its time."""
+        """Solve the increment problem from `start`, at its time. See `Newton.minimise`."""
         self.set_time(start.t)
         problem = Subproblem(
             lambda x: self.evaluate(start.t, x),
@@ -103,11 +109,14 @@ class Model(ABC):
             self.metric,
             radius,
             self.team,
+            (lambda x: self.settle(start.t, x, _GUESS_REDUCTION))
+            if self.has_further_fields
+            else None,
         )
         rest = problem.at_rest(start.energy, start.gradient)
         found = None
         try:
-            found = self.newton.minimise(problem, rest, guess, guess_on_sphere)
+            found = self.newton.minimise(problem, rest, guess, guess_on_sphere, stake)
         finally:
             self.team.work.increments += found is not rest
             self.team.work.newton_iterations += self.newton.iterations

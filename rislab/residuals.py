@@ -18,6 +18,7 @@ _RESIDUALS = slice(0, 2)
 
 _RELATIVE_ACCURACY = 0.05  # the error estimate is that of a rule with half the nodes
 _SHARE_OF_TOL = 0.01
+_NODE_REDUCTION = 1e-4  # of the imbalance of interpolated equilibrium fields, itself second order
 _MAX_SPLITS = 64
 _MAX_SPLITS_WITHOUT_TOL = 6
 _PANELS_PER_REDUCTION = 4
@@ -130,7 +131,7 @@ class _Quadrature:
         start, end = self._segment.start, self._segment.end
         t = min(start.t + share * self._segment.duration, end.t)
         x = start.x if end.x is start.x else start.x + share * self._change
-        return self._model.settle(t, x)[2]
+        return self._model.settle(t, x, _NODE_REDUCTION)[2]
 
     def _simpson(self, left: float, right: float) -> Vector:
         f = self._samples

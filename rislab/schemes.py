@@ -1,5 +1,6 @@
 """How a step is proposed: the paper's lagged scheme, and the implicit one."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
@@ -9,6 +10,8 @@ from rislab.predictor import Predictor
 from rislab.problem import Model, Point
 from rislab.subproblem import Iterate
 from rislab.team import Vector
+
+_ROOM = 6  # how much faster than in the last step a slip may become
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,11 +39,13 @@ class Memory:
     travel: float = 0.0  # of the state, since time last advanced
     time_rate: float = 1.0  # the expected t'
     unstable: bool = True
+    norm: float = 0.0  # of the last step
+    slips: int = 0  # in a row, since the last stick, jump or corner
 
 
 class Scheme(ABC):
-    def __init__(self, model: Model, uniform: bool) -> None:
-        self._model, self._uniform = model, uniform
+    def __init__(self, model: Model, tol: float | None) -> None:
+        self._model, self._tol = model, tol
         self.memory = Memory()
         self.predictor = Predictor(model.metric, model.team)
 
@@ -52,9 +57,13 @@ class Scheme(ABC):
         """Take note of an accepted step."""
         self.predictor.accept()
 
-    def _solve(self, start: Point, radius: float, span: float) -> Iterate:
+    def longest(self) -> float:
+        """A limit on the size of the next step."""
+        return math.inf
+
+    def _solve(self, start: Point, radius: float, span: float, stake: float = math.inf) -> Iterate:
         """Solve an increment that answers the change of load over the time `span`."""
-        found = self._model.increment(start, radius, *self.predictor.guess(radius, span))
+        found = self._model.increment(start, radius, *self.predictor.guess(radius, span), stake)
         self.predictor.note(found, span)
         return found
 
@@ -111,6 +120,8 @@ class Lagged(Scheme):
 class Implicit(Scheme):
     """Advance time, then solve at the new time. Time stands still while the state is unstable."""
 
+    _on_corner = False
+
     def propose(self, start: Point, size: float, stop: float) -> Segment | None:
         if self.memory.unstable:
             found = self._solve(start, size, 0.0)
@@ -120,18 +131,28 @@ class Implicit(Scheme):
         if start.t >= stop:
             return None
 
-        duration = size if self._uniform else size * self.memory.time_rate
+        duration = size if self._tol is None else size * self.memory.time_rate
         t = max(start.t + duration, np.nextafter(start.t, np.inf))
         if t >= stop - _slack(duration, stop):
             t = stop
         loaded = self._model.point(float(t), start.x)
         duration = loaded.t - start.t
-        if self._uniform:
+        if self._tol is None:
             found = self._slip(loaded, size, duration)
         else:
-            # Twice the expected length leaves room for a slip that speeds up.
-            found = self._solve(loaded, 2 * size, duration)
+            # The ball leaves room for a slip that speeds up. But a step that runs far into a jump
+            # is dear to solve and bound to fail the test, so it is held back, or given up early.
+            radius = 2 * size
+            if self.memory.slips >= 2:
+                radius = min(radius, _ROOM * self.memory.norm * duration / self.memory.duration)
+            found = self._solve(loaded, radius, duration, stake=self._tol)
+        self._on_corner = loaded.t == stop
         return self._segment(start, _reached(loaded.t, found), found, duration + found.norm)
+
+    def longest(self) -> float:
+        # A jump sets out from the length that the state last moved, not from that of a time step.
+        entering = self._tol is not None and self.memory.unstable and self.memory.norm > 0
+        return 2 * self.memory.norm if entering else math.inf
 
     def _slip(self, loaded: Point, size: float, duration: float) -> Iterate:
         """Widen the ball while the driving force falls: that is a fast slip, and no jump."""
@@ -150,7 +171,9 @@ class Implicit(Scheme):
     def accept(self, segment: Segment) -> None:
         super().accept(segment)
         memory = self.memory
-        memory.unstable = segment.multiplier > 0
+        memory.unstable, memory.norm = segment.multiplier > 0, segment.norm
+        slipped = segment.duration > 0 and segment.norm > 0
+        memory.slips = memory.slips + 1 if slipped and not self._on_corner else 0
         if segment.duration > 0:
             memory.duration, memory.travel = segment.duration, 0.0
         memory.travel += segment.norm

@@ -31,7 +31,7 @@ class Stepper:
 
     def __init__(self, model: Model, settings: Settings, grid: Vector | None = None) -> None:
         self.model, self.settings = model, settings
-        self._scheme = SCHEMES[settings.scheme](model, uniform=settings.tol is None)
+        self._scheme = SCHEMES[settings.scheme](model, settings.tol)
         self._control = _control(settings, grid)
         self._regimes = Regimes()
         self._stops = _stops(model.corners, settings.t_end)
@@ -114,6 +114,7 @@ class Stepper:
         self._scheme.accept(segment)
         cap = self.settings.tau_max or max(self.settings.t_end, s)
         self._control.accept(residuals.largest, cap)
+        self._control.size = min(self._control.size, self._scheme.longest())
         return self.step
 
     def _check_progress(self) -> None:

@@ -17,6 +17,9 @@ _RETRACTION_ROUNDS = 8
 type Evaluate = Callable[[Vector], tuple[float, Vector]]
 """Maps a state to this rank's share of the energy, and to the gradient."""
 
+type Settle = Callable[[Vector], tuple[Vector, float, Vector]]
+"""As `Evaluate`, but first brings the further fields into equilibrium, and returns them too."""
+
 
 def clip(values: Vector, least: Vector, greatest: Vector) -> Vector:
     """As `np.clip`, in half the time."""
@@ -53,6 +56,7 @@ class Subproblem:
     metric: Metric
     radius: float
     team: Team
+    settle: Settle | None = None
 
     @cached_property
     def limits(self) -> tuple[Vector, Vector]:
@@ -69,9 +73,13 @@ class Subproblem:
         residual = self._shortest_subgradient(zero, gradient)
         return Iterate(zero, self.origin, energy, gradient, 0.0, 0.0, False, 0.0, zero, residual)
 
-    def at(self, v: Vector, on_sphere: bool) -> Iterate:
+    def at(self, v: Vector, on_sphere: bool, settled: bool = False) -> Iterate:
         x = self.friction.move(self.origin, v)
-        energy_share, gradient = self.evaluate(x)
+        if settled and self.settle is not None:
+            x, energy_share, gradient = self.settle(x)
+            v = np.where(self.metric.measured, v, x - self.origin)
+        else:
+            energy_share, gradient = self.evaluate(x)
         slope = self.friction.slope(v)
         normal = self.metric.apply(v)
         shares = [energy_share, slope @ v, normal @ v]

@@ -1,7 +1,7 @@
 """A 1 mm square with a 0.5 mm edge notch, bottom fixed and top pulled: AT2, plane strain.
 
-Units are kN and mm. Time is the top's displacement over its final value, and V measures damage
-against that of a whole crack, so that both run over about 1. docs/fracture.md explains the scales.
+Units are kN and mm, and time is the displacement of the top in µm. docs/fracture.md explains the
+scales.
 """
 
 from pathlib import Path
@@ -16,10 +16,13 @@ from rislab.fem import FormProblem, reaction, read_mesh
 from rislab.fracture import at2
 
 E, NU, GC, ELL = 210.0, 0.3, 0.0027, 0.015
-WIDTH, FINAL_PULL = 1.0, 0.007
+PULL_PER_TIME = 1e-3
 
-# The load is a ramp and has no pulse to miss, so the quadrature may sample it sparsely.
-settings = {"t_end": 1.0, "tol": 1e-3 * GC * WIDTH, "load_spacing": 0.1}
+settings = {
+    "t_end": 7.0,
+    "tol": 1e-5,  # kN mm: 0.7% of the energy of the whole crack
+    "load_spacing": 0.5,  # a ramp has no pulse to miss
+}
 
 
 def default_mesh() -> Path:
@@ -41,7 +44,7 @@ def problem(mesh: str | Path | None = None) -> FormProblem:
     pulled = fem.dirichletbc(pull, domain.dofs(along, "top"), along)
 
     def displacement(time: float) -> float:
-        return FINAL_PULL * time
+        return PULL_PER_TIME * time
 
     density, dissipation = at2(u, alpha, E=E, nu=NU, Gc=GC, ell=ELL)
     energy = density * dx
@@ -53,7 +56,6 @@ def problem(mesh: str | Path | None = None) -> FormProblem:
         bcs=[bottom, guided, pulled],
         equilibrium=[u],
         loads={pull: displacement},
-        metric=1 / (ELL * WIDTH),
         bounds=(0, 1),
         probes={"displacement": displacement, "force": reaction(energy, u, pulled)},
     )

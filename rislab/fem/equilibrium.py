@@ -25,7 +25,9 @@ class Equilibrium:
     def _further(self, x: Vector) -> Vector:
         return self._unknowns.by_node(x)[:, 1:].flatten()
 
-    def solve(self, evaluate: Evaluate, x: Vector) -> tuple[Vector, float, Vector]:
+    def solve(
+        self, evaluate: Evaluate, x: Vector, reduction: float
+    ) -> tuple[Vector, float, Vector]:
         """Start from `x`. Returns the minimiser, and what `evaluate` gives there."""
         latest = x, *evaluate(x)
 
@@ -42,6 +44,8 @@ class Equilibrium:
         )
         (energy,) = self._team.sum(latest[1])
         self._newton.stale = True  # the state has changed since the last solve
-        self._newton.minimise(problem, problem.at_rest(energy, self._further(latest[2])))
+        self._newton.minimise(
+            problem, problem.at_rest(energy, self._further(latest[2])), reduction=reduction
+        )
         self._team.work.auxiliary_iterations += self._newton.iterations
         return latest  # Newton ends on the point that it evaluated last

@@ -73,6 +73,7 @@ class FormModel(Model):
         self._set_up_increment(unknowns.of_first_field(mass), held)
         self._equilibrium = None
         if further := statement.derivatives.further:
+            self.has_further_fields = True
             hessian = Hessian(further, statement.derivatives.further_hessian, None)
             engine = self._engine("equilibrium_", further, hessian, np.zeros(further.size))
             self._equilibrium = Equilibrium(unknowns, held, engine, team)
@@ -158,10 +159,12 @@ class FormModel(Model):
         self.set_time(t)
         return self.statement.derivatives.evaluate(x)
 
-    def settle(self, t: float, x: Vector) -> tuple[Vector, float, Vector]:
+    def settle(self, t: float, x: Vector, reduction: float = 0.0) -> tuple[Vector, float, Vector]:
         if self._equilibrium is None:
             return super().settle(t, x)
-        return self._equilibrium.solve(lambda y: self.evaluate(t, y), self.with_conditions(t, x))
+        return self._equilibrium.solve(
+            lambda y: self.evaluate(t, y), self.with_conditions(t, x), reduction
+        )
 
     def probe(self, point: Point) -> dict[str, float]:
         if not self.statement.probes:

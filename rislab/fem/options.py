@@ -14,7 +14,7 @@ PREFIX = "ris_"
 
 # Above these counts of unknowns, by dimension, multigrid beats a reused factorisation.
 _DIRECT_LIMIT = {2: 50_000, 3: 8_000}
-# Below this count PETSc's own Cholesky is faster than MUMPS.
+# Below this count, weighted by the density of the rows, PETSc's own Cholesky beats MUMPS.
 _NATIVE_LIMIT = 50_000
 
 
@@ -28,13 +28,15 @@ def solver_defaults(unknowns: Unknowns) -> dict[str, str]:
             "pc_use_amat": "false",
             "pc_gamg_reuse_interpolation": "false",  # the active set changes the graph
         }
-    if ranks == 1 and count < _NATIVE_LIMIT and scalar:
-        return {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}
+    if ranks == 1 and count * unknowns.width**2 < _NATIVE_LIMIT:
+        ordering = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
+        return {"pc_type": "cholesky", "pc_factor_mat_ordering_type": ordering}
     return {
         "pc_type": "cholesky",
         "pc_factor_mat_solver_type": "mumps",
         "mat_mumps_icntl_13": "1",  # with 24, counts the inertia
         "mat_mumps_icntl_24": "1",
+        "mat_mumps_icntl_8": "0",  # the Jacobian is scaled already
         "mat_mumps_icntl_14": "50",
     }
 

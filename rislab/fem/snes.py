@@ -21,7 +21,7 @@ from rislab.team import Vector, Work
 
 # A new preconditioner costs about this many Krylov iterations. An old one serves until it has
 # wasted as many.
-_SETUP_COST = 12
+_FACTOR_COST, _MULTIGRID_COST = 8, 30
 _REASONS = {code: name for name, code in vars(PETSc.SNES.ConvergedReason).items() if name.isupper()}
 
 
@@ -68,6 +68,9 @@ class SnesEngine:
         self._configure()
         self._wasted = math.inf
         self._fresh = False  # whether the preconditioner is of the present Jacobian
+        self._hessian_is_new = False
+        # Where old preconditioners keep failing, they are tried ever more rarely.
+        self._renewals_owed, self._penalty = 0, 0
         self._fresh_rate = 1.0  # Krylov iterations a digit, with a fresh preconditioner
 
     def _configure(self) -> None:
@@ -100,6 +103,7 @@ class SnesEngine:
         snes.setLineSearchPreCheck(self._damp)
         self._max_iterations = ksp.getTolerances()[3]
         self._own_tolerance = PETSc.Options(self._prefix).hasName("ksp_rtol")
+        self._setup_cost = _MULTIGRID_COST if self._pc.getType() == "gamg" else _FACTOR_COST
         self._reuses = ksp.getType() != "preonly"
 
     def _refusal(self, error: PETSc.Error) -> InputError:
@@ -112,6 +116,7 @@ class SnesEngine:
     def assemble_hessian(self, x: Vector) -> Vector:
         self._work.hessians += 1
         self._hessian.assemble(x)
+        self._hessian_is_new = True
         return self._hessian.diagonal()
 
     def set_jacobian(self, scale: Vector, shift: float, diagonal: Vector) -> None:
@@ -126,7 +131,11 @@ class SnesEngine:
         self._rhs.array_w[:] = diagonal
         jacobian.setDiagonal(self._rhs, PETSc.InsertMode.ADD_VALUES)
         self._fresh = False
-        if self._wasted >= _SETUP_COST or not self._reuses:
+        if self._renewals_owed and self._hessian_is_new:
+            self._renewals_owed -= 1
+            self._wasted = math.inf
+        self._hessian_is_new = False
+        if self._wasted >= self._setup_cost or not self._reuses:
             self._renew_preconditioner()
 
     def _renew_preconditioner(self) -> None:
@@ -140,7 +149,7 @@ class SnesEngine:
         if self._own_tolerance:
             rtol = self._ksp.getTolerances()[0]
         self._digits = max(-math.log10(max(rtol, 1e-16)), 1.0)
-        patience = math.ceil(self._fresh_rate * self._digits) + _SETUP_COST
+        patience = math.ceil(self._fresh_rate * self._digits) + self._setup_cost
         limit = self._max_iterations if self._fresh else min(patience, self._max_iterations)
         self._ksp.setTolerances(rtol=rtol, max_it=limit)
 
@@ -156,13 +165,18 @@ class SnesEngine:
         self._work.linear_iterations += iterations
         if self._ksp.getConvergedReason() > 0:
             if not self._fresh:
-                self._wasted += max(iterations - max(self._fresh_rate * self._digits, 1), 0)
+                waste = max(iterations - max(self._fresh_rate * self._digits, 1), 0)
+                self._wasted += waste
+                if waste < self._setup_cost / 2:
+                    self._penalty //= 2
             elif iterations:
                 self._fresh_rate = (iterations - 1) / self._digits
             return np.array(solution.array_r)
         if self._fresh:
             self._wasted = math.inf
             return None
+        self._renewals_owed = self._penalty
+        self._penalty = min(2 * self._penalty + 1, 15)
         self._renew_preconditioner()
         return self.solve(rhs)
 

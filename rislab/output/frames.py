@@ -12,7 +12,7 @@ from rislab.team import Team, Vector
 INDEX, FOLDER = "fields.pvd", "fields"
 
 _FRAMES_PER_RUN = 50
-_JUMP_GROWTH = 1.5  # within a jump, a frame whenever its length has grown by this factor
+_JUMP_GROWTH = 1.2  # within a jump, a frame whenever its length has grown by this factor
 
 
 class Shot(NamedTuple):
