@@ -1,23 +1,24 @@
 """The usual method for the notched specimen: fixed load steps, and alternate minimisation.
 
 The displacement comes from a Cholesky factorisation, and the damage from PETSc's `vinewtonrsls`,
-each with the fastest linear solver that we found. Each load step starts from the last, and ends when no nodal damage
-changes by more than `DAMAGE_TOLERANCE`. rislab supplies only the mesh and the energy.
+each with the fastest linear solver that we found. A load step starts from the last, and ends when
+no nodal damage changes by more than `DAMAGE_TOLERANCE`. rislab supplies only mesh and energy.
 """
 
 import time
 from dataclasses import dataclass
 from pathlib import Path
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
+from dolfinx import fem
+from dolfinx.fem import petsc
 
 from rislab.examples.notched_tension import ELL, GC, NU, E
 from rislab.fem import reaction, read_mesh
 from rislab.fracture import at2
-
-from dolfinx import fem  # isort: skip
-from dolfinx.fem import petsc  # isort: skip
 
 DAMAGE_TOLERANCE = 1e-4
 FINAL_PULL = 0.007
@@ -32,7 +33,7 @@ class Response:
 
 
 def run(mesh: Path, load_step: float) -> Response:
-    domain = read_mesh(mesh)
+    domain = read_mesh(mesh, MPI.COMM_SELF)
     vectors = fem.functionspace(domain.mesh, ("Lagrange", 1, (2,)))
     scalars = fem.functionspace(domain.mesh, ("Lagrange", 1))
     u, alpha, reached, broken = fem.Function(vectors), *(fem.Function(scalars) for _ in range(3))

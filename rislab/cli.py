@@ -127,9 +127,8 @@ def _run(arguments: argparse.Namespace) -> None:
     if len(tols) == 1:
         solutions = [rislab.solve(problem, tol=tols[0], **settings)]
     else:
-        solutions = rislab.solve_nested(
-            problem, tols=tols, **settings | {"scheme": arguments.scheme or "lagged"}
-        )
+        settings["scheme"] = arguments.scheme or "lagged"
+        solutions = rislab.solve_nested(problem, tols=tols, **settings)
     if problem._team().rank == 0 and not arguments.quiet:
         print(*solutions, f"The results are in {arguments.out}", sep="\n")
 

@@ -18,7 +18,7 @@ class Distance:
         """`engine` has V for its Hessian. A lumped V needs none."""
         self._metric, self._team = metric, team
         self._origin = np.zeros_like(metric.diagonal)
-        self._newton = engine and Newton(engine, team, len(self._origin))
+        self._newton = Newton(engine, team, len(self._origin)) if engine else None
         self._last: Vector | None = None
 
     def squared_share(self, gradient: Vector, up: Vector, down: Vector) -> float:

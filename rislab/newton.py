@@ -7,7 +7,7 @@ tolerance depends on the user's units.
 
 import math
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -66,6 +66,7 @@ class Newton:
     current: Iterate
     error: float  # the norm of `scaled_residual`
     iterations: int
+    _active: _ActiveSet
 
     def __init__(self, engine: Engine, team: Team, size: int, width: int = 1) -> None:
         """The unknowns come in groups of `width`, each member with a physical unit of its own."""
@@ -185,7 +186,7 @@ class Newton:
             np.where(problem.metric.measured, rest.residual, rest.gradient)
         )
         terms = self._stiffness(0.0) * np.abs(rest.x)
-        shares = [(terms + forces) @ np.abs(rest.x)]
+        shares: list[Any] = [(terms + forces) @ np.abs(rest.x)]
         for block in self._blocks:
             part, gross = forces[block], terms[block]
             shares += [len(part), stiffness[block].sum(), part @ part, gross @ gross]

@@ -178,7 +178,7 @@ class _Quadrature:
 
     def _surely_rejected(self) -> bool:
         value, error = self._totals()
-        return self._tol is not None and (value - error)[_RESIDUALS].max() >= self._tol
+        return self._tol is not None and bool((value - error)[_RESIDUALS].max() >= self._tol)
 
     def _panel_to_split(self) -> int | None:
         value, error = self._totals()

@@ -149,7 +149,10 @@ class Solution:
             return values[left] + share * (values[right] - values[left])
 
         return Sample(
-            *(float(between(column)) for column in (self.s, self.t, self.energy, self.dissipated)),  # type: ignore[arg-type]
+            s=float(between(self.s)),
+            t=float(between(self.t)),
+            energy=float(between(self.energy)),
+            dissipated=float(between(self.dissipated)),
             probes={key: float(between(column)) for key, column in self.probes.items()},
             z=between(self.z) if len(self.z) == len(self.s) else None,
         )

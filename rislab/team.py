@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -37,7 +38,7 @@ class Team:
     def __init__(self) -> None:
         self.work = Work()
 
-    def sum(self, *shares: float) -> list[float]:
+    def sum(self, *shares: Any) -> list[float]:
         """Add each share over all ranks, in one reduction."""
         self.work.reductions += 1
         return [float(share) for share in shares]

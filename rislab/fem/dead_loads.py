@@ -23,9 +23,9 @@ def separate(
     """The rest of the energy, and each such term as its amplitude and its functional."""
     rest, loads = [], []
     for integral in energy.integrals():
-        timed, steady = [], []
-        for factor in _factors(integral.integrand()):
-            (timed if depends_on(factor, varying) else steady).append(factor)
+        factors = list(_factors(integral.integrand()))
+        timed = [factor for factor in factors if depends_on(factor, varying)]
+        steady = [factor for factor in factors if not depends_on(factor, varying)]
         if timed and steady and all(map(_is_number, timed)):
             functional = ufl.Form([integral.reconstruct(functools.reduce(operator.mul, steady))])
             if polynomial_degree(functional, dict.fromkeys(fields, 1)) <= 1:

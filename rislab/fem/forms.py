@@ -36,7 +36,7 @@ def prepared(form: ufl.Form) -> ufl.Form:
         for integral in form.integrals()
         if integral.subdomain_data() is not None
     }
-    integrals = []
+    integrals: list[ufl.Integral] = []
     for integral in form.integrals():
         kind, own_tags = integral.integral_type(), integral.subdomain_data()
         if integral.subdomain_id() not in ("everywhere", "otherwise"):

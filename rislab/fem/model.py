@@ -125,7 +125,7 @@ class FormModel(Model):
             entries = source.entries(unknowns.width)
             operator = SparseMatrix(unknowns, [entries])
             dual_engine = self._engine("distance_", unknowns, operator, 0 * mass)
-            check_metric(operator, 1.0 * ((mass > 0) & ~held), self.team)
+            check_metric(operator, np.where(held, 0.0, mass > 0), self.team)
             self.metric = Metric(operator.diagonal(), operator.apply)
         self.distance = Distance(self.metric, self.team, dual_engine)
         hessian = Hessian(unknowns, self.statement.derivatives.hessian, entries)

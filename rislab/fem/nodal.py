@@ -38,7 +38,7 @@ def at_nodes(name: str, value: Any, space: fem.FunctionSpace) -> Vector:
         value = value.value
     elif callable(value) and not isinstance(value, ufl.core.expr.Expr):
         value = value(space.mesh.geometry.x[geometry_nodes(space)[:size]].T)
-    if not isinstance(value, Real | np.ndarray) or np.shape(value) not in ((), (size,)):
+    if not isinstance(value, Real | np.ndarray) or np.asarray(value).shape not in ((), (size,)):
         raise InputError(
             f"{name} is not usable. Give a number, a function on the state's space, or a Python "
             "function of the coordinates x with one value a point."

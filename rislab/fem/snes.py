@@ -103,7 +103,8 @@ class SnesEngine:
         snes.setLineSearchPreCheck(self._damp)
         self._max_iterations = ksp.getTolerances()[3]
         self._own_tolerance = PETSc.Options(self._prefix).hasName("ksp_rtol")
-        self._setup_cost = _MULTIGRID_COST if self._pc.getType() == "gamg" else _FACTOR_COST
+        self._is_multigrid = self._pc.getType() == "gamg"
+        self._setup_cost = _MULTIGRID_COST if self._is_multigrid else _FACTOR_COST
         self._reuses = ksp.getType() != "preonly"
 
     def _refusal(self, error: PETSc.Error) -> InputError:
@@ -163,7 +164,8 @@ class SnesEngine:
         """Keep account of the last Krylov solve, and repeat it if an old preconditioner failed."""
         iterations = self._ksp.getIterationNumber()
         self._work.linear_iterations += iterations
-        if self._ksp.getConvergedReason() > 0:
+        reason = self._ksp.getConvergedReason()
+        if reason > 0:
             if not self._fresh:
                 waste = max(iterations - max(self._fresh_rate * self._digits, 1), 0)
                 self._wasted += waste
@@ -175,6 +177,8 @@ class SnesEngine:
         if self._fresh:
             self._wasted = math.inf
             return None
+        if reason == PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_MAT and self._is_multigrid:
+            return None  # unlike a factorisation, no new hierarchy could solve it
         self._renewals_owed = self._penalty
         self._penalty = min(2 * self._penalty + 1, 15)
         self._renew_preconditioner()

@@ -1,5 +1,7 @@
 """The team of all ranks in a communicator."""
 
+from typing import Any
+
 from mpi4py import MPI
 
 import numpy as np
@@ -16,14 +18,14 @@ class MpiTeam(Team):
         self.comm, self.rank, self.size = comm, comm.rank, comm.size
         self._pending: Exception | None = None
 
-    def sum(self, *shares: float) -> list[float]:
+    def sum(self, *shares: Any) -> list[float]:
         if self.size == 1:
             return super().sum(*shares)
         self.work.reductions += 1
         values = np.array([*shares, self._pending is not None], dtype=float)
         self.comm.Allreduce(MPI.IN_PLACE, values)
-        *totals, failed = values.tolist()
-        if failed:
+        totals: list[float] = values.tolist()
+        if totals.pop():
             self._raise_everywhere()
         return totals
 

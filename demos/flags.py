@@ -1,0 +1,31 @@
+"""The flags that all demos share."""
+
+import argparse
+import itertools
+from pathlib import Path
+
+from rislab.launcher import announced_rank
+
+IS_ROOT = announced_rank() == 0
+
+
+def parse(name: str, description: str | None) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--quick", action="store_true", help="coarser settings, for a fast look")
+    parser.add_argument("--out", type=Path, help=f"default: results/{name}, or the next free name")
+    parser.add_argument("--overwrite", action="store_true", help="replace earlier results")
+    flags, rest = parser.parse_known_args()
+    if unknown := [word for word in rest if word.startswith("--")]:  # one dash is for PETSc
+        parser.error(f"unknown flag {unknown[0]}")
+    if flags.out is None:
+        names = (f"{name}-{number}" if number > 1 else name for number in itertools.count(1))
+        folders = (Path("results", each) for each in names)
+        flags.out = next(folder for folder in folders if flags.overwrite or not folder.exists())
+    return flags
+
+
+def say(*lines: object) -> None:
+    if IS_ROOT:
+        print(*lines, sep="\n")
