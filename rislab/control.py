@@ -25,8 +25,11 @@ class Control(ABC):
     def accept(self, residual: float, cap: float) -> None:
         """Adapt to a step that passed."""
 
-    def reject(self, tried: float, length: float, residual: float | None) -> None:
-        """Adapt to a step that was too inexact or, with no residual, could not be solved."""
+    def reject(self, tried: float, length: float) -> None:
+        """Adapt to a step that was too inexact, or could not be solved.
+
+        Both halve it, so that the grid does not depend on how a hopeless step came to fail.
+        """
         self.size = tried / 2
 
 
@@ -85,20 +88,14 @@ class ThirdOrder(Control):
         super().__init__(size)
         self._tol = tol
 
-    def _factor(self, residual: float, least: float, most: float) -> float:
-        ideal = self._SAFETY * (self._tol / residual) ** (1 / 3) if residual > 0 else most
-        return self._on_ladder(min(max(ideal, least), most))
-
-    def _on_ladder(self, factor: float) -> float:
-        return float(2 ** (round(self._RUNGS * math.log2(factor)) / self._RUNGS))
-
     def accept(self, residual: float, cap: float) -> None:
         # Where a step has just failed, the curve is tightening: do not grow into the next failure.
-        factor = self._factor(residual, 0.5, 1.0 if self._retried else 2.0)
+        most = 1.0 if self._retried else 2.0
+        factor = min(self._SAFETY * (self._tol / residual) ** (1 / 3), most) if residual else most
+        factor = 2 ** (round(self._RUNGS * math.log2(factor)) / self._RUNGS)
         self.size, self._retried = min(self.size * factor, max(cap, self.size)), False
 
-    def reject(self, tried: float, length: float, residual: float | None) -> None:
-        self._retried = True
-        factor = 0.5 if residual is None else self._factor(residual, 0.125, 0.7)
-        # A step that ended early, on a corner or with a jump, must shrink from its real length.
-        self.size = tried * self._on_ladder(min(length / tried, 1.0)) * factor
+    def reject(self, tried: float, length: float) -> None:
+        self.size, self._retried = tried / 2, True
+        while self.size >= length:  # it ended early, on a corner or with a jump
+            self.size /= 2

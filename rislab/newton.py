@@ -106,9 +106,10 @@ class Newton:
         if not (drive_squared if has_state else unbalanced):
             return rest
         self._drive_shift = math.sqrt(drive_squared) / problem.radius
-        if self._hessian_diagonal is None:
+        # The last Hessian may be from a wild trial, beside which any force looks like rounding.
+        if self._hessian_diagonal is None or self._choose_scales():
             self._assemble_hessian(rest.x)
-        self._choose_scales()
+            self._choose_scales()
         decisive = rest.residual * problem.metric.measured if has_state else rest.residual
         error_at_rest = self._measure(decisive)
         if error_at_rest <= TOLERANCE:
@@ -177,8 +178,11 @@ class Newton:
         assert self._hessian_diagonal is not None
         return self._hessian_diagonal + shift * self._problem.metric.diagonal
 
-    def _choose_scales(self) -> None:
-        """Set the unit of each block, the size of forces, and the energy's rounding error."""
+    def _choose_scales(self) -> bool:
+        """Set the unit of each block, the size of forces, and the energy's rounding error.
+
+        Returns whether the Hessian had a say: by changing a unit, or by hiding forces in rounding.
+        """
         problem, rest = self._problem, self._rest
         stiffness = self._stiffness(self._drive_shift)
         # Equilibrium fields have no threshold, so their reactions set the scale.
@@ -192,6 +196,7 @@ class Newton:
             shares += [len(part), stiffness[block].sum(), part @ part, gross @ gross]
         energy_terms, *sums = self._team.sum(*shares)
 
+        before = list(self._block_stiffness)
         force_squared = gross_squared = count = 0.0
         for i, block in enumerate(self._blocks):
             size, total, block_force, block_gross = sums[4 * i : 4 * i + 4]
@@ -206,6 +211,7 @@ class Newton:
         attainable = 16 * EPS * math.sqrt(gross_squared)
         self._force = max(math.sqrt(force_squared), attainable / TOLERANCE)
         self._rounding = EPS * ((32 + count / 4) * abs(rest.energy) + 32 * energy_terms)
+        return before != self._block_stiffness or self._force > 10 * math.sqrt(force_squared)
 
     def _measure(self, residual: Vector) -> float:
         scaled = residual * self._unit / self._force

@@ -65,7 +65,7 @@ class Model(ABC):
 
     @abstractmethod
     def set_time(self, t: float) -> None:
-        """The time at which `newton` takes the Hessian."""
+        """Apply the loads of time `t`, at which `newton` then takes the Hessian."""
 
     @abstractmethod
     def probe(self, point: Point) -> dict[str, float]:

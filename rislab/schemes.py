@@ -145,7 +145,7 @@ class Implicit(Scheme):
             radius = 2 * size
             if self.memory.slips >= 2:
                 radius = min(radius, _ROOM * self.memory.norm * duration / self.memory.duration)
-            found = self._solve(loaded, radius, duration, stake=self._tol)
+            found = self._solve(loaded, radius, duration, stake=5 * self._tol)
         self._on_corner = loaded.t == stop
         return self._segment(start, _reached(loaded.t, found), found, duration + found.norm)
 

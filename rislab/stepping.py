@@ -16,7 +16,7 @@ from rislab.residuals import Residuals, measure
 from rislab.schemes import SCHEMES, Memory, Segment
 from rislab.settings import Settings
 from rislab.solution import Step
-from rislab.team import Vector
+from rislab.team import EPS, Vector
 
 _RUNAWAY = 1e15  # a curve this many times longer than t_end will not end
 _STALL_STEPS, _STALL_SHARE = 2000, 2e-6  # a pace at which the run would need 1e9 steps
@@ -41,6 +41,7 @@ class Stepper:
     def begin(self) -> Step:
         """Go to the initial state."""
         model = self.model
+        model.set_time(self.settings.t_end)  # a load that ends too early fails now
         try:
             point = model.point(0.0, model.initial)
             if not math.isfinite(point.energy):
@@ -72,7 +73,7 @@ class Stepper:
                 residuals = measure(self.model, segment, settings.tol, settings.load_spacing)
             except StepFailure as failure:
                 cause = str(failure)
-                control.reject(size, size, None)
+                control.reject(size, size)
             else:
                 if residuals.acceptable:
                     return self._accept(segment, residuals)
@@ -80,7 +81,7 @@ class Stepper:
                     f"the residual {residuals.largest:.2g} is not safely below tol = "
                     f"{settings.tol:g}. Raise tol, which is an energy, or lower tau_min"
                 )
-                control.reject(size, segment.length, residuals.largest)
+                control.reject(size, segment.length)
             self.model.team.work.rejected_steps += 1
             if control.size < max(settings.tau_min, 1e-15 * self.step.s):
                 self.model.audit(self.point)
@@ -88,8 +89,7 @@ class Stepper:
 
     def _accept(self, segment: Segment, residuals: Residuals) -> Step:
         model, last, end = self.model, self.step, segment.end
-        if segment.norm > 0:
-            model.audit(end, -segment.change)
+        model.audit(end, -segment.change if segment.norm > 0 else None)
         probes = model.probe(end)
         s = self._control.arrival(last.s, segment.length)
         # By the chain rule, what the state did not change in the energy, time did.
@@ -123,6 +123,12 @@ class Stepper:
             raise self._error(
                 f"It took max_steps = {settings.max_steps} steps. Raise max_steps, or take longer "
                 "steps with a larger tol or tau."
+            )
+        spent = step.dissipated + step.viscous
+        if settings.tol is not None and settings.tol < EPS * spent:
+            raise self._error(
+                f"tol = {settings.tol:g} is below the rounding error of the energy spent, "
+                f"{spent:.3g}. Raise tol or, if the energy is unbounded below, bound the state."
             )
         if step.s > _RUNAWAY * settings.t_end:
             raise self._error(

@@ -1,5 +1,7 @@
 from pathlib import Path
 
+import rislab.fem  # noqa: F401  # loads MPI, which must come before DOLFINx  # isort: skip
+
 import hypothesis
 import pytest
 

@@ -112,7 +112,7 @@ def test_a_failed_solve_halves_a_uniform_step():
 @pytest.mark.parametrize(
     ("problem", "settings", "named"),
     [
-        (spring(lambda t: t, stiffness=-1.0), {"tol": 1e-3}, "unbounded below|Raise tol"),
+        (spring(lambda t: t, stiffness=-1.0), {"tol": 1e-3}, "unbounded below"),
         (spring(lambda t: t, stiffness=0.0), {"tol": 1e-3}, "unbounded below"),
         (scalar.problem(), {"tol": 1e-30}, "Raise tol"),
         (scalar.problem(), {"tol": 1e-19, "scheme": "lagged"}, "Raise tol"),
@@ -123,3 +123,19 @@ def test_a_run_that_cannot_end_stops_soon(problem, settings, named):
     with pytest.raises(rislab.SolveError, match=named) as caught:
         rislab.solve(problem, 5.0, **settings)
     assert caught.value.solution.steps < 5000
+
+
+def test_an_old_stiff_hessian_hides_no_force():
+    """Beside the stiffness at the start, the load is no more than rounding."""
+
+    def stiffness(t):
+        return 1 + 1e20 * np.exp(-100 * t)
+
+    problem = rislab.ArrayProblem(
+        lambda t, z: stiffness(t) * (z - 1) ** 2 / 2 - 3 * z,
+        lambda t, z: stiffness(t) * (z - 1) - 3,
+        lambda t, z: stiffness(t),
+        [1.0],
+        rislab.L1(1.0),
+    )
+    assert rislab.solve(problem, 1.0, tau=0.01).z[-1, 0] == pytest.approx(3)

@@ -15,15 +15,15 @@ from rislab.examples import scalar
 def test_a_long_stick_does_not_step_over_a_pulse(scheme, centre):
     problem = spring(lambda t: 3 * np.exp(-(((t - centre) / 0.02) ** 2)))
     run = rislab.solve(problem, 10.0, 1e-4, scheme=scheme)
-    assert run.z.max() == pytest.approx(2, abs=0.02)
+    # Two steps may each miss a cap of area tol, which makes a height of 0.055.
+    assert run.z.max() == pytest.approx(2, abs=0.055)
     assert run.z[-1, 0] == pytest.approx(1, abs=0.02)
 
 
 def test_load_spacing_finds_a_narrower_pulse():
     problem = spring(lambda t: 3 * max(0, 1 - abs(t - 7.7713) / 1e-3))
-    assert rislab.solve(problem, 10.0, 1e-6, load_spacing=5e-4).z.max() == pytest.approx(
-        2, abs=0.01
-    )
+    run = rislab.solve(problem, 10.0, 1e-6, load_spacing=9e-4)
+    assert run.z.max() == pytest.approx(2, abs=np.sqrt(2 * 1e-6 * 3000))
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)

@@ -1,0 +1,203 @@
+"""Checkpoints, signals and kills."""
+
+import json
+import os
+import random
+import shutil
+import signal
+import subprocess
+import time
+from contextlib import suppress
+
+import numpy as np
+import psutil
+import pytest
+import pyvista
+from fem_support import MPI, WORLD, double_well, spring_field, unit_mesh
+from support import (
+    DATA,
+    RISLAB,
+    SCHEMES,
+    assert_same_curve,
+    execute,
+    frame_lengths,
+    on_ranks,
+    spring,
+    summary,
+)
+
+import rislab
+from rislab.examples import damage_bar, scalar
+from rislab.examples import double_well as paper
+
+LONG_RUN = ["run", "double-well", "--cells", 8, "--tol", 3e-4, "--scheme", "lagged", "--no-plots"]
+
+
+def stop_early(solve, problem, steps, **settings):
+    with pytest.raises(rislab.SolveError, match="max_steps"):
+        solve(problem, max_steps=steps, **settings)
+
+
+def start(folder, ranks, *flags):
+    command = on_ranks(ranks, *RISLAB, *LONG_RUN, "--out", folder, "--quiet", *flags)
+    return subprocess.Popen(command, stderr=subprocess.PIPE, text=True, env=dict(os.environ))
+
+
+def wait_for_rows(folder, rows, process):
+    """Until this very process has written row number `rows`."""
+    table, began = folder / "steps.csv", time.time()
+    while not (
+        table.exists() and table.stat().st_mtime > began and table.read_text().count("\n") > rows
+    ):
+        assert process.poll() is None, process.stderr.read()
+        time.sleep(0.002)
+
+
+@pytest.fixture(scope="module")
+def uninterrupted(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("whole")
+    execute(*RISLAB, *LONG_RUN, "--out", folder)
+    return folder
+
+
+def assert_same_results(folder, expected):
+    assert_same_curve(rislab.load(folder), rislab.load(expected), atol=1e-6)
+    np.testing.assert_allclose(frame_lengths(folder), frame_lengths(expected))
+    on_disk = {path.name[:8] for path in (folder / "fields").iterdir()}
+    assert on_disk == {path.name[:8] for path in (expected / "fields").iterdir()}
+    assert summary(folder)["status"] == "finished"
+
+
+def test_twenty_kills_at_random_moments(uninterrupted, tmp_path):
+    chance = random.Random(0)
+    rows = sorted(chance.sample(range(1, rislab.load(uninterrupted).steps - 100), 20))
+    for attempt, row in enumerate(rows):
+        # Checkpoints come so often that many kills strike one half-written.
+        flags = ["--resume", "--checkpoint-seconds", chance.choice([0, 0, 0.1])]
+        with start(tmp_path, 1 + attempt % 2, *flags) as process:
+            wait_for_rows(tmp_path, row, process)
+            family = [*psutil.Process(process.pid).children(recursive=True)[::-1], process]
+            time.sleep(chance.uniform(0, 0.02))
+            for member in family:
+                with suppress(psutil.NoSuchProcess):
+                    member.kill()
+        assert rislab.load(tmp_path).steps >= 1
+        reader = pyvista.get_reader(tmp_path / "fields.pvd")
+        reader.set_active_time_value(reader.time_values[-1])
+        assert len(reader.read()[0]["z"]) >= 81
+    execute(*RISLAB, *LONG_RUN, "--out", tmp_path, "--resume")
+    assert_same_results(tmp_path, uninterrupted)
+
+
+def test_each_signal_ends_the_run_with_a_checkpoint(uninterrupted, tmp_path):
+    rows = 0
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1):
+        for ranks in (1, 2):
+            with start(tmp_path, ranks, "--resume") as process:
+                wait_for_rows(tmp_path, rows + 20, process)
+                process.send_signal(number)
+                message = process.communicate(timeout=30)[1]
+            assert message.count(f"{number.name} stopped the run") == 1, message
+            assert process.returncode == 128 + number
+            assert summary(tmp_path)["status"] == "interrupted"
+            rows = rislab.load(tmp_path).steps
+            assert json.loads((tmp_path / "checkpoint" / "manifest.json").read_text())["k"] == rows
+    execute(*RISLAB, *LONG_RUN, "--out", tmp_path, "--resume")
+    assert_same_results(tmp_path, uninterrupted)
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_an_array_run_resumes_from_any_step(scheme, tmp_path):
+    settings = {"t_end": 5.0, "tol": 1e-2, "scheme": scheme, "plots": False}
+    whole = rislab.solve(scalar.problem(), **settings)
+    settings |= {"out": tmp_path, "resume": True}
+    for steps in range(1, min(whole.steps, 25)):
+        stop_early(rislab.solve, scalar.problem(), steps, **settings)
+    for _ in range(2):  # the second time, it is finished already
+        resumed = rislab.solve(scalar.problem(), **settings)
+        assert_same_curve(whole, resumed)
+        np.testing.assert_allclose(resumed.z, whole.z)
+
+
+@pytest.mark.parallel
+def test_nested_grids_resume_inside_a_level_on_other_ranks(shared_path):
+    settings = {"t_end": 1.0, "tols": [1e-1, 3e-2, 1e-2], "plots": False}
+    whole = rislab.solve_nested(double_well()[0], **settings)
+    settings |= {"out": shared_path, "resume": True}
+    if WORLD.rank == 0:
+        alone = double_well(comm=MPI.COMM_SELF)[0]
+        stop_early(rislab.solve_nested, alone, whole[0].steps + 5, **settings)
+    WORLD.barrier()
+    resumed = rislab.solve_nested(double_well()[0], **settings)
+    for expected, level in zip(whole, resumed, strict=True):
+        assert_same_curve(expected, level, atol=1e-6)
+    assert set(resumed[1].s[resumed[1].s <= resumed[2].s[-1]]) <= set(resumed[2].s)
+
+
+@pytest.mark.parallel
+def test_a_changed_run_is_refused(shared_path):
+    load = rislab.LoadHistory([0, 0.5, 1], [0, 3, 1])
+    settings = {"t_end": 1.0, "tol": 1e-3, "out": shared_path, "resume": True, "plots": False}
+    stop_early(rislab.solve, spring_field(unit_mesh(n=3), load)[0], 5, **settings)
+    before = (shared_path / "steps.csv").read_bytes()
+
+    moved, (started, z) = unit_mesh(n=3), spring_field(unit_mesh(n=3), load)
+    moved.geometry.x[:, 0] **= 1.001
+    z.x.array[:] = 0.01
+    other_load = rislab.LoadHistory([0, 0.5, 1], [0, 3, 1.001])
+    for named, problem, changes in [
+        ("the mesh", spring_field(unit_mesh(n=4), load)[0], {}),
+        ("the mesh", spring_field(moved, load)[0], {}),
+        ("the loads", spring_field(unit_mesh(n=3), other_load)[0], {}),
+        ("the initial state", started, {}),
+        ("the dissipation", spring_field(unit_mesh(n=3), load, dissipation=rislab.L1(1.1))[0], {}),
+        ("the metric", spring_field(unit_mesh(n=3), load, metric=2.0)[0], {}),
+        ("the bounds", spring_field(unit_mesh(n=3), load, bounds=(None, 9))[0], {}),
+        ("the energy", double_well(3)[0], {}),
+        ("tol .from 0.001 to 0.01", spring_field(unit_mesh(n=3), load)[0], {"tol": 1e-2}),
+    ]:
+        with pytest.raises(rislab.InputError, match=f"has changed: .*{named}"):
+            rislab.solve(problem, **settings | changes)
+    assert (shared_path / "steps.csv").read_bytes() == before
+
+
+def test_a_changed_array_problem_is_refused(tmp_path):
+    stop_early(rislab.solve, spring(abs), 2, t_end=3.0, tol=1e-3, out=tmp_path)
+    with pytest.raises(rislab.InputError, match="has changed: the energy"):
+        rislab.solve(spring(abs, stiffness=1.001), 3.0, 1e-3, out=tmp_path, resume=True)
+
+
+@pytest.mark.parametrize(
+    ("pattern", "content", "named"),
+    [
+        ("checkpoint/*.npz", b"PK", "damaged"),
+        ("checkpoint/manifest.json", b"{", "damaged"),
+        ("checkpoint/manifest.json", None, "no checkpoint"),
+        ("checkpoint/manifest.json", b'{"format_version": 99}', "Upgrade rislab"),
+        ("steps.csv", b"", "ends before the checkpoint"),
+    ],
+)
+def test_a_damaged_folder_is_refused(pattern, content, named, tmp_path):
+    stop_early(rislab.solve, scalar.problem(), 5, t_end=5.0, tol=1e-3, out=tmp_path)
+    (path,) = tmp_path.glob(pattern)
+    path.unlink() if content is None else path.write_bytes(content)
+    with pytest.raises(rislab.InputError, match=named):
+        rislab.solve(scalar.problem(), 5.0, 1e-3, out=tmp_path, resume=True)
+
+
+@pytest.mark.parametrize(
+    ("name", "problem", "settings"),
+    [
+        ("scalar", scalar.problem, {"t_end": 5.0, "tol": 1e-4}),
+        ("double-well", lambda: paper.problem(4), {"t_end": 1.0, "tol": 1e-2, "scheme": "lagged"}),
+        ("damage-bar", lambda: damage_bar.problem(20), {"t_end": 0.3, "tol": 1e-3}),
+    ],
+)
+def test_folders_of_format_1_open_and_resume(name, problem, settings, tmp_path):
+    """tests/data/format-1 was written by release 0.1. It must never be written again."""
+    folder = shutil.copytree(DATA / "format-1" / name, tmp_path / name)
+    stored = rislab.load(folder)
+    assert stored.steps == 12
+    resumed = rislab.solve(problem(), **settings, out=folder, resume=True, plots=False)
+    np.testing.assert_array_equal(resumed.energy[:13], stored.energy)
+    assert resumed.energy[-1] == pytest.approx(rislab.solve(problem(), **settings).energy[-1], 1e-3)
