@@ -23,12 +23,13 @@ class Regimes:
 
     def classify(self, segment: Segment, residuals: Residuals) -> str:
         if segment.duration > 0:
-            self.jumping, self.frozen_length, self.last_length = False, 0.0, segment.length
+            self.jumping, self.frozen_length = segment.begins_jump, 0.0
+            self.last_length = segment.length
             return "slip" if segment.norm > 0 else "stick"
         self.frozen_length += segment.length
         self.jumping = (
             self.jumping
-            or residuals.end_distance > residuals.start_distance
+            or residuals.force_grows
             or self.frozen_length > _LONG_FREEZE * self.last_length
         )
         return "jump" if self.jumping else "slip"

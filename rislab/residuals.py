@@ -33,8 +33,7 @@ class Residuals(NamedTuple):
     acceptable: bool
     power: float  # ∫ ⟨D_z I, z'⟩ ds
     viscous: float  # ∫ ‖z'‖ d ds
-    start_distance: float
-    end_distance: float
+    force_grows: bool  # whether d rises above its value at the start
 
     @property
     def largest(self) -> float:
@@ -206,12 +205,12 @@ class _Quadrature:
 
     def _result(self, acceptable: bool = True) -> Residuals:
         i1, i2, power, distance = self._totals()[0].tolist()
+        distances = (sample[_DISTANCE] for sample in self._samples.values())
         return Residuals(
             I1=i1,
             I2=i2,
             acceptable=acceptable and (self._tol is None or max(i1, i2) < self._tol),
             power=power,
             viscous=self._segment.norm * distance,
-            start_distance=float(self._samples[0.0][_DISTANCE]),
-            end_distance=float(self._samples[1.0][_DISTANCE]),
+            force_grows=max(distances) > self._samples[0.0][_DISTANCE],
         )

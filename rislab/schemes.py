@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,6 +25,7 @@ class Segment:
     dissipated: float
     multiplier: float
     length: float  # in s
+    begins_jump: bool = False  # as far as the scheme knows
 
     @property
     def duration(self) -> float:
@@ -147,7 +148,8 @@ class Implicit(Scheme):
                 radius = min(radius, _ROOM * self.memory.norm * duration / self.memory.duration)
             found = self._solve(loaded, radius, duration, stake=5 * self._tol)
         self._on_corner = loaded.t == stop
-        return self._segment(start, _reached(loaded.t, found), found, duration + found.norm)
+        segment = self._segment(start, _reached(loaded.t, found), found, duration + found.norm)
+        return replace(segment, begins_jump=self._tol is None and found.multiplier > 0)
 
     def longest(self) -> float:
         # A jump sets out from the length that the state last moved, not from that of a time step.

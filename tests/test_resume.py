@@ -190,7 +190,7 @@ def test_a_damaged_folder_is_refused(pattern, content, named, tmp_path):
     [
         ("scalar", scalar.problem, {"t_end": 5.0, "tol": 1e-4}),
         ("double-well", lambda: paper.problem(4), {"t_end": 1.0, "tol": 1e-2, "scheme": "lagged"}),
-        ("damage-bar", lambda: damage_bar.problem(20), {"t_end": 0.3, "tol": 1e-3}),
+        ("damage-bar", lambda: damage_bar.problem(21), {"t_end": 0.3, "tol": 1e-3}),
     ],
 )
 def test_folders_of_format_1_open_and_resume(name, problem, settings, tmp_path):

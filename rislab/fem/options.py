@@ -65,7 +65,7 @@ def read_command_line() -> None:
     """Take `-ris_…` options from any script's command line, which petsc4py does not read."""
     options, words = PETSc.Options(), sys.argv[1:]
     for word, following in zip(words, [*words[1:], "-end"], strict=False):
-        if word.startswith(f"-{PREFIX}") and not options.hasName(word):
+        if word.startswith(f"-{PREFIX}") and word[1:] not in options.getAll():
             options[word] = None if re.match(r"--?[a-zA-Z]", following) else following
 
 

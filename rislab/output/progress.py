@@ -26,7 +26,7 @@ class Progress:
             from tqdm import tqdm
 
             layout = "{percentage:3.0f}% |{bar:20}| {desc}  {elapsed}"
-            self._bar = tqdm(total=1.0, bar_format=layout, miniters=0, ncols=80)
+            self._bar = tqdm(total=1.0, bar_format=layout, miniters=0, ncols=80, nrows=24)
         return self
 
     def __exit__(self, *_: object) -> None:
