@@ -46,6 +46,7 @@ def refusal(folder, *words, ranks=1, **options):
     return result.stderr
 
 
+@pytest.mark.exclusive
 def test_one_two_and_three_ranks_give_the_same_curve(tmp_path):
     words = [*RISLAB, "run", "double-well", "--cells", 6, "--tol", 1e-2, "--no-plots"]
     for ranks in (1, 2, 3):
@@ -173,6 +174,7 @@ def test_a_full_disk_loses_nothing(tmp_path):
     assert_same_curve(rislab.load(tmp_path / "results"), rislab.load(tmp_path / "whole"))
 
 
+@pytest.mark.exclusive
 def test_the_wrong_mpirun(tmp_path):
     if not shutil.which("mpirun.openmpi") and "CI" not in os.environ:
         pytest.skip("Open MPI is not installed")

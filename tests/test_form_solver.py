@@ -42,7 +42,7 @@ def petsc_options(**values):
 
 
 @pytest.mark.parametrize(("scheme", "tol"), [("lagged", 1e-2), ("implicit", 1e-4)])
-@pytest.mark.parametrize("n", [2, 12], ids=["one free unknown", "many"])
+@pytest.mark.parametrize("n", [2, 12], ids=["one_free_unknown", "many"])
 def test_all_ranks_together_find_the_curve_of_one(n, scheme, tol):
     runs = [
         rislab.solve(double_well(n, comm)[0], 1.0, tol, scheme=scheme)

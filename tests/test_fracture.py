@@ -106,6 +106,7 @@ def test_the_coarse_specimen_breaks_through():
     assert run.counters["newton_iterations"] <= 450
 
 
+@pytest.mark.exclusive
 def test_two_ranks_find_the_same_crack(tmp_path):
     execute(*RISLAB, "run", "notched-tension", "--mesh", COARSE, "--out", tmp_path, ranks=2)
     one, two = coarse_specimen(), rislab.load(tmp_path)

@@ -28,6 +28,7 @@ def readme_run(tmp_path_factory):
     return folder, result
 
 
+@pytest.mark.exclusive
 def test_the_table_and_the_summary(readme_run):
     folder, _ = readme_run
     header = (folder / "steps.csv").read_text().splitlines()[0]
@@ -40,6 +41,7 @@ def test_the_table_and_the_summary(readme_run):
         assert np.asarray(Image.open(folder / f"{name}.png")).std() > 5
 
 
+@pytest.mark.exclusive
 def test_a_log_gets_plain_lines_and_snes_monitors_each_iteration(readme_run):
     folder, result = readme_run
     assert "\r" not in result.stderr
@@ -49,6 +51,7 @@ def test_a_log_gets_plain_lines_and_snes_monitors_each_iteration(readme_run):
     assert iterations == summary(folder)["counters"]["newton_iterations"] > 0
 
 
+@pytest.mark.exclusive
 def test_pyvista_reads_the_right_values(readme_run):
     folder, _ = readme_run
     run, reader = rislab.load(folder), pyvista.get_reader(folder / "fields.pvd")
@@ -77,6 +80,7 @@ print(len(reader.TimestepValues), t, integral, *reader.PointData["z"].GetRange()
 """
 
 
+@pytest.mark.exclusive
 def test_paraview_reads_the_right_values(readme_run, tmp_path):
     environment = {"PATH": "/usr/bin:/bin", "HOME": str(tmp_path)}  # with Debian's own Python
     if not shutil.which("pvpython", path=environment["PATH"]) and "CI" not in os.environ:
@@ -90,6 +94,7 @@ def test_paraview_reads_the_right_values(readme_run, tmp_path):
     assert least == pytest.approx(-1.3332, abs=0.01)
 
 
+@pytest.mark.exclusive
 def test_plot_draws_the_field_and_an_animation_without_a_display(tmp_path):
     rislab.solve(double_well()[0], 1.0, 1e-1, out=tmp_path, plots=False)
     environment = {name: value for name, value in os.environ.items() if name != "DISPLAY"}

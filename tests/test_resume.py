@@ -68,6 +68,7 @@ def assert_same_results(folder, expected):
     assert summary(folder)["status"] == "finished"
 
 
+@pytest.mark.exclusive
 def test_twenty_kills_at_random_moments(uninterrupted, tmp_path):
     chance = random.Random(0)
     rows = sorted(chance.sample(range(1, rislab.load(uninterrupted).steps - 100), 20))
@@ -89,6 +90,7 @@ def test_twenty_kills_at_random_moments(uninterrupted, tmp_path):
     assert_same_results(tmp_path, uninterrupted)
 
 
+@pytest.mark.exclusive
 def test_each_signal_ends_the_run_with_a_checkpoint(uninterrupted, tmp_path):
     rows = 0
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1):

@@ -1,0 +1,48 @@
+"""The demos at their quick settings. tests/test_results.py runs the README's."""
+
+import numpy as np
+import pytest
+from support import ROOT, execute
+
+import rislab
+
+
+def demo(name, folder):
+    execute("python", ROOT / "demos" / f"{name}.py", "--quick", "--out", folder)
+    return folder
+
+
+@pytest.mark.parametrize(
+    ("name", "t"), [("scalar", 2), ("damage_bar", 0.194), ("notched_tension", 6)]
+)
+def test_demos_with_one_jump(name, t, tmp_path):
+    (jump,) = rislab.load(demo(name, tmp_path)).jumps
+    assert jump.t == pytest.approx(t, rel=0.06)
+
+
+def test_nested_grids(tmp_path):
+    demo("nested_grids", tmp_path)
+    coarse, fine = (rislab.load(tmp_path / f"level-{number}") for number in (1, 2))
+    assert set(coarse.s[:-1]) < set(fine.s)
+    assert (tmp_path / "grids.png").exists()
+
+
+def test_paper_figures(tmp_path):
+    assert len(list(demo("paper_figures", tmp_path).glob("figure_*.png"))) == 5
+
+
+def test_the_area_of_the_hysteresis_loop_is_the_energy_lost(tmp_path):
+    run = rislab.load(demo("hysteresis", tmp_path))
+    cycle = run.t >= 1
+    field, response = run.probes["field"][cycle], run.probes["response"][cycle]
+    lost = (run.dissipated + run.viscous - np.cumsum(run.I2))[cycle]
+    assert response[-1] == pytest.approx(response[0])
+    assert np.trapezoid(field, response) == pytest.approx(lost[-1] - lost[0], rel=1e-3)
+
+
+def test_the_inclusion_changes_phase_first(tmp_path):
+    run = rislab.load(demo("inclusion_3d", tmp_path))
+    assert run.jumps[0].t == pytest.approx((1 + 0.5) / 4, abs=0.02)
+    after = run.at(t=0.45).probes
+    assert after["in the inclusion"] > 0.05 > after["in the matrix"]
+    assert run.probes["in the matrix"][-1] > 0.8
