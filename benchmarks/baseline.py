@@ -18,6 +18,7 @@ from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 NEWTON_TOLERANCE = 1e-8  # as rislab's, in the dual norm
+ROUNDING = 1e-10  # of an energy whose terms are near 100
 SIMPSON = np.array([1, 4, 2, 4, 1]) / 12
 
 
@@ -109,7 +110,7 @@ class DoubleWell:
         if on_sphere:
             v = v * tau / self.norm(v)
         value, at_rest = self.objective(t, z, v), self.objective(t, z, 0 * v)
-        while value > at_rest + 1e-12 * abs(at_rest):
+        while value > at_rest + ROUNDING:
             v, on_sphere = v / 2, False
             value = self.objective(t, z, v)
 
@@ -141,7 +142,7 @@ class DoubleWell:
                 if on_sphere:
                     trial *= tau / self.norm(trial)
                 lower = self.objective(t, z, trial)
-                if lower <= value + 1e-12 * abs(value):
+                if lower <= value + ROUNDING:
                     break
             v, value = trial, lower
         raise RuntimeError("Newton's method did not converge")

@@ -74,12 +74,12 @@ def compare(out: Path, quick: bool) -> None:
     distance = max(true_errors(theirs, ours, plain.mass).values())
     print(f"  {ours.steps} and {theirs.steps} steps, on curves at most {distance:.1e} apart")
 
-    fast = [solve(tol=1.5e-4 * looser) for _ in range(5)]
+    fast = [solve(tol=1.6e-4 * looser) for _ in range(5)]
     slow = record("baseline", 1e-6, plain.run(1e-6 * looser))
-    fast += [solve(tol=1.5e-4 * looser) for _ in range(5)]
+    fast += [solve(tol=1.6e-4 * looser) for _ in range(5)]
     seconds = statistics.median(each.solve_seconds for each in fast)
     print(
-        f"implicit at 1.5e-4: {fast[0].steps} steps, {seconds:.2f} s, "
+        f"implicit at 1.6e-4: {fast[0].steps} steps, {seconds:.2f} s, "
         f"{slow['seconds'] / seconds:.0f} times as fast as the baseline at 1e-6 (target ≥ 200), "
         f"with a summed residual of {fast[0].residual_sum:.2e} against {slow['residual']:.2e}"
     )

@@ -142,11 +142,12 @@ class Implicit(Scheme):
             found = self._slip(loaded, size, duration)
         else:
             # The ball leaves room for a slip that speeds up. But a step that runs far into a jump
-            # is dear to solve and bound to fail the test, so it is held back, or given up early.
+            # is bound to fail the test, so it is held back or, if it is dear, given up early.
+            stake = 0.2 * self._tol if self._model.has_further_fields else math.inf
             radius = 2 * size
             if self.memory.slips >= 2:
                 radius = min(radius, _ROOM * self.memory.norm * duration / self.memory.duration)
-            found = self._solve(loaded, radius, duration, stake=5 * self._tol)
+            found = self._solve(loaded, radius, duration, stake)
         self._on_corner = loaded.t == stop
         segment = self._segment(start, _reached(loaded.t, found), found, duration + found.norm)
         return replace(segment, begins_jump=self._tol is None and found.multiplier > 0)

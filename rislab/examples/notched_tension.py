@@ -20,7 +20,7 @@ PULL_PER_TIME = 1e-3
 
 settings = {
     "t_end": 7.0,
-    "tol": 1e-5,  # kN mm: 0.7% of the energy of the whole crack
+    "tol": 5e-6,  # kN mm: 0.4% of the energy of the whole crack
     "load_spacing": 0.5,  # a ramp has no pulse to miss
 }
 

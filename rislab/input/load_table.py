@@ -16,9 +16,11 @@ _COMMENT = re.compile(r"\s*(#|%|//|!)")
 _NUMBER = re.compile(r"[+-]?(?=[.,]?\d)(\d|[.,]|(?<=\d)['_](?=\d{3}))+([eEdD][+-]?\d+)?", re.ASCII)
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1.234: about one, or over a thousand?
 _TIME_HEADING = re.compile(r"(t|time|zeit|temps|tiempo|tempo)(?![a-z])", re.IGNORECASE)
-# Typographic signs; "_" stands for any space or apostrophe that may group digits.
+# Full-width and typographic signs; "_" stands for any space or apostrophe that may group digits.
 _PLAIN = str.maketrans(
-    {0x2212: "-", 0x2013: "-", 0xA0: "_", 0x202F: "_", 0x2009: "_", 0x2019: "'", 0x20: "_"}
+    {0xFF10 + digit: str(digit) for digit in range(10)}
+    | {0xFF0E: ".", 0xFF0D: "-"}
+    | {0x2212: "-", 0x2013: "-", 0xA0: "_", 0x202F: "_", 0x2009: "_", 0x2019: "'", 0x20: "_"}
 )
 
 
@@ -170,10 +172,13 @@ class _Table:
             lead, other = (row.cell(column) for column in sorted(columns))
             if _is_number(lead or other):
                 return True
-            # Below the headings, also a mistyped number or a gap beside a value.
+            # Also a mistyped number: below the headings, or among them beside a number.
             below = not headings or row.line > headings[-1].line
-            mistyped = re.match(r"[+-]?[.,]?\d|nan$|inf$|#|n/?a$|-+$", lead, re.IGNORECASE)
-            return bool(below and mistyped and not re.fullmatch(r"[-\s]+", "".join(row.cells)))
+            mistyped = re.search(r"^[+-]?[.,]?\d|^(nan|-?inf\w*|n/?a|-+)$|^#", lead, re.IGNORECASE)
+            if below:
+                return bool(mistyped) and not re.fullmatch(r"[-\s]+", "".join(row.cells))
+            ends_in_digit = lead[-1:].isdigit() and row.line == headings[-1].line
+            return bool(mistyped or ends_in_digit) and _is_number(other)
 
         chosen = [i for i, row in enumerate(rows) if starts_like_data(row)]
         data = rows[chosen[0] : chosen[-1] + 1] if chosen else rows
