@@ -120,6 +120,12 @@ def test_uniform_implicit_steps_fix_time_in_slip_and_length_in_jumps():
     assert not np.diff(run.t)[jumping].any()
 
 
+def test_a_jump_that_begins_within_a_uniform_time_step_is_labelled():
+    """After the first step into it, the driving force only falls."""
+    (jump,) = rislab.solve(scalar.problem(), 5.0, tau=4.5).jumps
+    assert jump.t == 4.5
+
+
 @pytest.mark.parametrize("steps", [{"tau": 0.05}, {"tol": 1e-6}])
 def test_a_fast_slip_is_no_jump(steps):
     run = rislab.solve(spring(lambda t: 2 * t, stiffness=0.1), 1.0, **steps)

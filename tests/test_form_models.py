@@ -213,6 +213,16 @@ def test_an_equilibrium_field_with_a_moving_boundary(scheme):
     assert greatest(abs(u.x.array - 3 * positions(u)[0])) < 1e-7
 
 
+def test_a_term_on_interior_facets():
+    """It penalises kinks, and the linear solution has none."""
+    z, t = state_and_time(unit_mesh(n=3))
+    x = ufl.SpatialCoordinate(z.function_space.mesh)[0]
+    energy = (z - t * x) ** 2 * dx + ufl.jump(z.dx(0)) ** 2 * ufl.dS + t * ufl.dS
+    run = rislab.solve(FormProblem(energy, z, t, rislab.L1(0.0)), 1.0, 1e-4)
+    assert greatest(abs(z.x.array - positions(z)[0])) < 1e-7
+    assert run.energy[-1] == pytest.approx(4 + 3 * np.sqrt(2))  # the length of those facets
+
+
 def test_an_energy_that_is_no_polynomial():
     z, t = state_and_time(unit_mesh(n=3))
     problem = FormProblem((ufl.cosh(z) - 3 * ufl.sin(t) * z) * dx, z, t, rislab.L1(1.0))

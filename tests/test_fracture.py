@@ -39,22 +39,31 @@ def test_the_bar_is_elastic_and_then_breaks_in_one_jump(scheme):
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize("split", [False, True])
-@pytest.mark.parametrize("model", [at1, at2])
-def test_homogeneous_response_with_unloading_and_reloading(model, split):
-    """Uniaxial strain in a square that is too small beside ℓ for the damage to localise."""
+@pytest.mark.parametrize(
+    ("model", "split", "cell"),
+    [
+        (at1, False, "triangle"),
+        (at1, True, "quadrilateral"),
+        (at2, False, "tetrahedron"),
+        (at2, True, "triangle"),
+    ],
+)
+def test_homogeneous_response_with_unloading_and_reloading(model, split, cell):
+    """Uniaxial strain in a body that is too small beside ℓ for the damage to localise."""
     strain = rislab.LoadHistory([0, 1, 2, 3, 4], [0, 0.15, 0.02, 0.2, -0.45])
-    alpha, t = state_and_time(unit_mesh(n=2))
+    alpha, t = state_and_time(unit_mesh(cell, 2))
     domain = alpha.function_space.mesh
-    space = fem.functionspace(domain, ("Lagrange", 1, (2,)))
+    axes = domain.topology.dim
+    space = fem.functionspace(domain, ("Lagrange", 1, (axes,)))
     u, pull = fem.Function(space), fem.Constant(domain, 0.0)
 
     def roller(axis, place, value):
-        facets = dolfinx.mesh.locate_entities_boundary(domain, 1, lambda x: x[axis] == place)
-        dofs = fem.locate_dofs_topological(space.sub(axis), 1, facets)
+        facets = dolfinx.mesh.locate_entities_boundary(domain, axes - 1, lambda x: x[axis] == place)
+        dofs = fem.locate_dofs_topological(space.sub(axis), axes - 1, facets)
         return fem.dirichletbc(value, dofs, space.sub(axis))
 
-    bcs = [roller(0, 1, pull), roller(0, 0, 0.0), roller(1, 0, 0.0), roller(1, 1, 0.0)]
+    bcs = [roller(0, 1, pull), roller(0, 0, 0.0)]
+    bcs += [roller(axis, place, 0.0) for axis in range(1, axes) for place in (0, 1)]
     density, dissipation = model(u, alpha, E=E, nu=NU, Gc=GC, ell=ELL, split=split, residual=0.0)
     energy = density * ufl.dx
     problem = FormProblem(

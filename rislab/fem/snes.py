@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from rislab.errors import InputError, StepFailure
+from rislab.errors import InputError, RislabError, StepFailure
 from rislab.fem import options
 from rislab.fem.matrices import SparseMatrix
 from rislab.newton import MAX_ITERATIONS, TOLERANCE, Newton
@@ -201,7 +201,7 @@ class SnesEngine:
 
     def iterate(self, newton: Newton) -> None:
         self._newton = newton
-        self._error: BaseException | None = None
+        self._error: Exception | None = None
         self._x.array_w[:] = newton.scaled_unknowns()
         try:
             self._snes.solve(None, self._x)
@@ -218,13 +218,16 @@ class SnesEngine:
             )
 
     def _guarded(self, action: Callable[[], None]) -> None:
-        """An exception must not unwind through PETSc: keep it, and let SNES stop on a NaN."""
+        """Keep an error that all ranks share, and let SNES stop in good order on a NaN.
+
+        Any other exception may have struck this rank alone, and unwinds at once.
+        """
         if self._error is None:
             try:
                 action()
             except PETSc.Error as error:
                 self._error = self._refusal(error)
-            except BaseException as error:
+            except (StepFailure, RislabError) as error:
                 self._error = error
 
     def _function(self, _snes: Any, _x: Any, residual: Any) -> None:
