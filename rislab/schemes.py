@@ -160,14 +160,15 @@ class Implicit(Scheme):
     def _slip(self, loaded: Point, size: float, duration: float) -> Iterate:
         """Widen the ball while the driving force falls: that is a fast slip, and no jump."""
         first = found = self._solve(loaded, size, duration)
+        drive = math.inf
         for factor in (2, 4, 8, 16, 32, 64):
             if found.multiplier == 0:
                 return found
+            (bend,) = self._model.team.sum((found.gradient - loaded.gradient) @ found.v)
+            if bend <= 0 or found.multiplier * found.norm >= drive:
+                break
             drive = found.multiplier * found.norm
             found = self._solve(loaded, factor * size, duration)
-            bend = (found.gradient - loaded.gradient) @ found.v
-            if found.multiplier * found.norm >= drive or self._model.team.sum(bend)[0] <= 0:
-                break
         self.predictor.note(first, duration)
         return first
 

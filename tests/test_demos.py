@@ -42,7 +42,8 @@ def test_the_area_of_the_hysteresis_loop_is_the_energy_lost(tmp_path):
 
 def test_the_inclusion_changes_phase_first(tmp_path):
     run = rislab.load(demo("inclusion_3d", tmp_path))
-    assert run.jumps[0].t == pytest.approx((1 + 0.5) / 4, abs=0.02)
+    # A delay δ costs I1 = 2δ² √volume, so the tolerance 1e-3 allows 0.04.
+    assert 0 <= run.jumps[0].t - (1 + 0.5) / 4 < 0.04
     after = run.at(t=0.45).probes
     assert after["in the inclusion"] > 0.05 > after["in the matrix"]
     assert run.probes["in the matrix"][-1] > 0.8
