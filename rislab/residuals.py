@@ -212,5 +212,5 @@ class _Quadrature:
             acceptable=acceptable and (self._tol is None or max(i1, i2) < self._tol),
             power=power,
             viscous=self._segment.norm * distance,
-            force_grows=max(distances) > self._samples[0.0][_DISTANCE],
+            force_grows=bool(max(distances) > self._samples[0.0][_DISTANCE]),
         )

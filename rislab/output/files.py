@@ -9,6 +9,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from rislab.errors import InputError, OutputError
 from rislab.team import Team
 
@@ -54,6 +56,8 @@ def write_json(path: Path, content: dict[str, Any], durable: bool = False) -> No
 
 def _strict(value: Any) -> Any:
     """JSON has no infinity or NaN, so they become text."""
+    if isinstance(value, np.generic):
+        value = value.item()
     if isinstance(value, dict):
         return {key: _strict(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
