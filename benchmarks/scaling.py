@@ -1,7 +1,6 @@
 """Growth with the mesh, the ranks and the number of steps, and the cost of output."""
 
 import json
-import statistics
 import subprocess
 import sys
 from pathlib import Path
@@ -41,12 +40,10 @@ def meshes(out: Path, quick: bool) -> None:
 
 def ranks(out: Path, quick: bool) -> None:
     words = ("--cells", 10 if quick else 316, "--tol", TOL)
-    pairs = [(case(*words), case(*words, ranks=2)) for _ in range(1 if quick else 3)]
-    one, two = pairs[-1]
+    one, two = case(*words), case(*words, ranks=2)
     show("1 rank", one)
     show("2 ranks", two)
-    ratios = [one["seconds"] / two["seconds"] for one, two in pairs]
-    print(f"Speed-up: {statistics.median(ratios):.2f} (target ≥ 1.6), median of {ratios}")
+    print(f"Speed-up: {one['seconds'] / two['seconds']:.2f} (target ≥ 1.6)")
     print(
         f"Reductions a step: {two['reductions'] / two['steps']:.0f} by rislab, "
         f"{two['petsc_reductions'] / two['steps']:.0f} by PETSc"
@@ -56,14 +53,11 @@ def ranks(out: Path, quick: bool) -> None:
 def output(out: Path, quick: bool) -> None:
     demo = HERE.parent / "demos" / "double_well.py"
     command = ["mpirun", "-n", 2, sys.executable, demo, "--out", out / "readme", "--overwrite"]
-    shares = []
-    for _ in range(1 if quick else 3):
-        subprocess.run([*map(str, command), *["--quick"] * quick], capture_output=True, check=True)
-        summary = json.loads((out / "readme" / "summary.json").read_text())
-        written, solved = summary["output_seconds"], summary["solve_seconds"]
-        shares.append(written / (written + solved))
-        print(f"The README's run: {solved:.1f} s solving, {written:.2f} s of output")
-    print(f"Output's share: {statistics.median(shares):.1%} (target ≤ 15%)")
+    subprocess.run([*map(str, command), *["--quick"] * quick], capture_output=True, check=True)
+    summary = json.loads((out / "readme" / "summary.json").read_text())
+    written, solved = summary["output_seconds"], summary["solve_seconds"]
+    print(f"The README's run: {solved:.1f} s solving, {written:.2f} s of output")
+    print(f"Output's share: {written / (written + solved):.1%} (target ≤ 15%)")
 
 
 def memory(out: Path, quick: bool) -> None:

@@ -36,7 +36,6 @@ def solver_defaults(unknowns: Unknowns) -> dict[str, str]:
         "pc_factor_mat_solver_type": "mumps",
         "mat_mumps_icntl_13": "1",  # with 24, counts the inertia
         "mat_mumps_icntl_24": "1",
-        "mat_mumps_cntl_1": "0",  # no pivoting: a poor factor only costs Krylov iterations
         "mat_mumps_icntl_8": "0",  # the Jacobian is scaled already
         "mat_mumps_icntl_14": "50",
     }
