@@ -43,16 +43,13 @@ else:
         solution = rislab.solve(problem, 1.0, tau=arguments.tau, scheme="lagged", out=out)
 
 peak = comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024)
-events = {
-    name: PETSc.Log.Event(name).getPerfInfo() for name in ("SNESSolve", "KSPSolve", "PCSetUp")
-}
+events = {name: PETSc.Log.Event(name).getPerfInfo() for name in ("KSPSolve", "PCSetUp")}
 figures = {
     "nodes": (arguments.cells + 1) ** arguments.dimension,
     "steps": solution.steps,
     "seconds": solution.solve_seconds,
     "peak_bytes": peak,
     "resident_bytes": resident,
-    "petsc_reductions": events["SNESSolve"]["numReductions"],
     "krylov_seconds": events["KSPSolve"]["time"],
     "setup_seconds": events["PCSetUp"]["time"],
     **solution.counters,

@@ -45,8 +45,8 @@ def ranks(out: Path, quick: bool) -> None:
     show("2 ranks", two)
     print(f"Speed-up: {one['seconds'] / two['seconds']:.2f} (target ≥ 1.6)")
     print(
-        f"Reductions a step: {two['reductions'] / two['steps']:.0f} by rislab, "
-        f"{two['petsc_reductions'] / two['steps']:.0f} by PETSc"
+        f"A step takes {two['reductions'] / two['steps']:.0f} reductions in rislab, "
+        f"and {two['linear_iterations'] / two['steps']:.0f} Krylov iterations"
     )
 
 
