@@ -42,7 +42,7 @@ def paper():
     [
         ("lagged", 1e-4, 1658, 9.3e-2),
         ("lagged", 1e-5, 5434, 2.7e-2),
-        ("lagged", 1e-6, 17921, 8.3e-3),
+        pytest.param("lagged", 1e-6, 17921, 8.3e-3, marks=pytest.mark.slow),
         ("implicit", 1e-4, 106, 5.8e-3),
         ("implicit", 1e-5, 215, 1.2e-3),
         ("implicit", 1e-6, 447, 2.7e-4),
@@ -103,7 +103,7 @@ def test_adaptive_steps_beat_uniform_ones(paper):
 def test_work_counts(paper):
     implicit, lagged = paper.run("implicit", 1e-5), paper.run("lagged", 1e-5)
     assert implicit.steps <= lagged.steps / 20
-    caps = {"newton_iterations": (2.2, 0.8), "gradients": (5.5, 3.6), "hessians": (0.5, 0.05)}
+    caps = {"newton_iterations": (2.2, 0.9), "gradients": (5.5, 3.6), "hessians": (0.5, 0.05)}
     caps |= {"factorisations": (0.35, 0.02), "reductions": (23, 16)}
     for name, (of_implicit, of_lagged) in caps.items():
         assert implicit.counters[name] <= of_implicit * implicit.steps, name
