@@ -1,6 +1,6 @@
 """All benchmarks, or some: ./run python benchmarks/run.py [NAME ...]
 
-The full set takes about 45 minutes, and needs the machine to itself.
+The full set takes about an hour, and needs the machine to itself.
 """
 
 import argparse

@@ -1,5 +1,5 @@
 # Any Debian or Ubuntu base whose python3 is 3.12 or later.
-ARG BASE=docker.io/library/debian:trixie-slim
+ARG BASE=debian:trixie-slim
 FROM ${BASE}
 
 # The forms are compiled at run time, and OSMesa draws without a display.
