@@ -114,8 +114,8 @@ class FormProblem(Problem):
                 raise
             finally:
                 self._left = fields[0].x.array.copy()
-            if team.rank == 0:
-                options.warn_of_unused()
+        if team.rank == 0:  # only now, when rislab's own defaults are gone
+            options.warn_of_unused()
 
 
 def _listed(items: Any) -> list[Any]:
