@@ -21,7 +21,7 @@ _OPTIONS = {
     "t_end": (float, "T", "the end time"),
     "tau0": (float, "X", "the first step size"),
     "tau_min": (float, "X", "stop when a step this short fails"),
-    "tau_max": (float, "X", "the longest step"),
+    "tau_max": (float, "X", "the cap on the adaptive step size"),
     "load_spacing": (float, "X", "the widest gap in t between quadrature nodes"),
     "max_steps": (int, "N", "stop after this many steps"),
     "frame_spacing": (float, "X", "the arc length between frames; 0 keeps every step"),
