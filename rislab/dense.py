@@ -21,6 +21,9 @@ class DenseEngine:
         self._hessian = np.nan_to_num(self._hessian_at(x), posinf=0.0, neginf=0.0)
         return np.diag(self._hessian)
 
+    def curve(self, v: Vector) -> Vector:
+        return self._hessian @ v
+
     def set_jacobian(self, scale: Vector, shift: float, diagonal: Vector) -> None:
         self._work.factorisations += 1
         jacobian = np.outer(scale, scale) * (self._hessian + shift * self._metric)

@@ -39,6 +39,9 @@ class Engine(Protocol):
     def assemble_hessian(self, x: Vector) -> Vector:
         """Store the Hessian H at `x`, and return its diagonal."""
 
+    def curve(self, v: Vector) -> Vector:
+        """`H v`."""
+
     def set_jacobian(self, scale: Vector, shift: float, diagonal: Vector) -> None:
         """Set `J = diag(scale) (H + shift·V) diag(scale) + diag(diagonal)`."""
 

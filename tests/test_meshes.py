@@ -11,7 +11,7 @@ from support import DATA, ROOT
 import rislab
 from rislab.fem import FormProblem, read_mesh
 
-pytestmark = pytest.mark.parallel
+pytestmark = [pytest.mark.parallel, pytest.mark.filterwarnings("error::UserWarning")]
 FORMATS = ["2.2-text", "2.2-binary", "4.1-text", "4.1-binary"]
 CASES = ["plain", "two_groups", "second_order", "gaps", "off_plane", "quads"]
 
@@ -173,9 +173,79 @@ def test_bad_files_raise_on_all_ranks(name, content, named, shared_path):
         read_mesh(write(shared_path / name, content))
 
 
-def test_a_mesh_of_the_outline_alone_warns(recwarn):
-    read_mesh(fixture("outline"))
-    assert any(WORLD.allgather(any("physical group" in str(w.message) for w in recwarn)))
+@pytest.mark.parametrize(("form", "named"), [("2.2-text", "curved"), ("4.1-binary", "its surface")])
+def test_a_mesh_of_the_outline_alone_warns(form, named):
+    with pytest.warns(UserWarning, match=f"{named} .*physical group"):
+        read_mesh(fixture("outline", form))
+
+
+@pytest.mark.parametrize(
+    ("counts", "entity", "named"),
+    [("0 0 1 1", "1 0 0 0 1 1 1 0 0", "volume 1"), ("0 0 2 0", "2 1 0 0 2 1 0 0 0", "surface 2")],
+)
+def test_a_flat_mesh_with_a_part_left_out_warns(counts, entity, named, shared_path):
+    sections = {
+        "MeshFormat": "4.1 0 8",
+        "Entities": f"{counts}\n1 0 0 0 1 1 0 1 5 0\n{entity}",
+        "Nodes": "1 3 1 3\n2 1 0 3\n1\n2\n3\n0 0 0\n1 0 0\n0 1 0",
+        "Elements": "1 1 1 1\n2 1 2 1\n1 1 2 3",
+    }
+    text = "".join(f"${name}\n{body}\n$End{name}\n" for name, body in sections.items())
+    with pytest.warns(UserWarning, match=f"no elements in its {named}"):
+        read_mesh(write(shared_path / "a.msh", text.encode()))
+
+
+def xdmf(path, kind, cells, **attributes):
+    if WORLD.rank == 0:
+        data = {name: [np.array(values)] for name, values in attributes.items()}
+        points = np.array(SQUARE[:4], dtype=float)
+        meshio.write(path, meshio.Mesh(points, {kind: cells}, cell_data=data), data_format="XML")
+    WORLD.barrier()
+    return path
+
+
+TRIANGLES = [[0, 1, 2], [0, 2, 3]]
+
+
+def test_xdmf_groups_are_told_apart_by_attribute(shared_path):
+    attributes = {"body": [1, 1], "material": [1, 2], "phase": [3, 2]}
+    domain = read_mesh(xdmf(shared_path / "a.xdmf", "triangle", TRIANGLES, **attributes))
+    for key, area in {"body": 1, "body=1": 1, "material=1": 0.5, 2: 0.5, 3: 0.5}.items():
+        assert integral(1 * domain.dx(key)) == pytest.approx(area)
+    with pytest.raises(rislab.InputError, match=r"1 means different .*'body=1', 'material=1'"):
+        domain.by_region({1: 210.0}, default=70.0)
+
+
+def test_xdmf_groups_are_told_apart_by_file(shared_path):
+    cells = xdmf(shared_path / "cells.xdmf", "triangle", TRIANGLES, marker=[1, 2])
+    facets = xdmf(shared_path / "facets.xdmf", "line", [[0, 1], [1, 2]], marker=[1, 7])
+    domain = read_mesh(cells, tags=facets)
+    assert integral(1 * domain.ds("marker")) == pytest.approx(2)
+    assert integral(1 * domain.ds(1) + 10 * domain.dx(1)) == pytest.approx(6)
+
+    domain = read_mesh(
+        cells, tags=xdmf(shared_path / "b.xdmf", "triangle", TRIANGLES, marker=[1, 1])
+    )
+    assert integral(1 * domain.dx("b.xdmf:marker=1")) == pytest.approx(1)
+    with pytest.raises(rislab.InputError, match="cells.xdmf:marker=1"):
+        domain.dx(1)
+
+
+def test_xdmf_tags_of_one_value_keep_their_names(shared_path):
+    square = dolfinx.mesh.create_unit_square(WORLD, 2, 2)
+    with dolfinx.io.XDMFFile(WORLD, shared_path / "a.xdmf", "w") as file:
+        file.write_mesh(square)
+        square.topology.create_connectivity(1, 2)
+        for name, y in {"bottom": 0, "top": 1}.items():
+            facets = dolfinx.mesh.locate_entities_boundary(square, 1, lambda x, y=y: x[1] == y)
+            tags = dolfinx.mesh.meshtags(square, 1, facets, 1)
+            tags.name = name
+            file.write_meshtags(tags, square.geometry)
+    domain = read_mesh(shared_path / "a.xdmf")
+    y = ufl.SpatialCoordinate(domain.mesh)[1]
+    assert integral((1 + y) * domain.ds("top")) == pytest.approx(2)
+    with pytest.raises(rislab.InputError, match="'bottom=1', 'top=1'"):
+        domain.facets(1)
 
 
 @pytest.mark.parametrize(

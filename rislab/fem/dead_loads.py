@@ -1,19 +1,19 @@
 """Terms of the energy that are a function of time times a linear functional of the fields.
 
-Their vectors are assembled once. If nothing else depends on time, a new time costs no assembly.
+Their vectors are assembled once, each with the rule of the integral that it came from. If nothing
+else depends on time, a new time costs no assembly.
 """
 
 import functools
-import math
 import operator
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import ufl
 from dolfinx import fem
-from ufl.corealg.traversal import traverse_unique_terminals
-from ufl.utils.stacks import StackDict
 
+from rislab.fem import forms
+from rislab.fem.amplitudes import depends_on, is_amplitude
 from rislab.fem.degree import polynomial_degree
 
 
@@ -22,29 +22,17 @@ def separate(
 ) -> tuple[ufl.Form, list[tuple[Any, ufl.Form]]]:
     """The rest of the energy, and each such term as its amplitude and its functional."""
     rest, loads = [], []
-    for integral in energy.integrals():
-        factors = list(_factors(integral.integrand()))
+    for term in (term for integral in energy.integrals() for term in forms.terms(integral)):
+        factors = list(_factors(term.integrand()))
         timed = [factor for factor in factors if depends_on(factor, varying)]
         steady = [factor for factor in factors if not depends_on(factor, varying)]
-        if timed and steady and all(map(_is_number, timed)):
-            functional = ufl.Form([integral.reconstruct(functools.reduce(operator.mul, steady))])
+        if timed and steady and all(map(is_amplitude, timed)):
+            functional = ufl.Form([term.reconstruct(functools.reduce(operator.mul, steady))])
             if polynomial_degree(functional, dict.fromkeys(fields, 1)) <= 1:
                 loads.append((functools.reduce(operator.mul, timed), functional))
                 continue
-        rest.append(integral)
+        rest.append(term)
     return ufl.Form(rest), loads
-
-
-def depends_on(expression: Any, terminals: Collection[Any]) -> bool:
-    used = traverse_unique_terminals(expression)
-    return any(each is other for each in used for other in terminals)
-
-
-def value_of(amplitude: Any) -> float:
-    try:
-        return float(amplitude.evaluate((), {}, (), StackDict()))
-    except (ArithmeticError, ValueError, TypeError):
-        return math.nan
 
 
 def _factors(expression: Any) -> Iterator[Any]:
@@ -53,17 +41,3 @@ def _factors(expression: Any) -> Iterator[Any]:
             yield from _factors(operand)
     else:
         yield expression
-
-
-def _is_number(expression: Any) -> bool:
-    """Whether it is the same everywhere, and built of what UFL can evaluate without a mesh."""
-    kinds = (
-        *(ufl.classes.Sum, ufl.classes.Product, ufl.classes.Division, ufl.classes.Power),
-        *(ufl.classes.Sin, ufl.classes.Cos, ufl.classes.Exp, ufl.classes.Abs),
-        *(ufl.classes.RealValue, fem.Constant),
-    )
-    return (
-        isinstance(expression, kinds)
-        and not expression.ufl_shape
-        and all(map(_is_number, expression.ufl_operands))
-    )

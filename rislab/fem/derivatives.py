@@ -12,7 +12,7 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
-from rislab.fem import dead_loads, forms
+from rislab.fem import amplitudes, dead_loads, forms
 from rislab.fem.degree import polynomial_degree
 from rislab.fem.team import MpiTeam
 from rislab.fem.unknowns import LinearForm, Unknowns
@@ -27,7 +27,7 @@ def _variation(form: ufl.Form, unknowns: Unknowns, argument: Any) -> ufl.Form:
     return expand_derivatives(functools.reduce(operator.add, terms))
 
 
-def _hessian(energy: ufl.Form, unknowns: Unknowns, team: MpiTeam) -> fem.Form | None:
+def _hessian(energy: ufl.Form, unknowns: Unknowns, team: MpiTeam) -> list[fem.Form]:
     gradient = _variation(energy, unknowns, ufl.TestFunction(unknowns.space))
     return forms.compiled(_variation(gradient, unknowns, ufl.TrialFunction(unknowns.space)), team)
 
@@ -55,11 +55,11 @@ class Derivatives:
         team: MpiTeam,
     ) -> None:
         """`loads` gives the degree in t, between corners, of each constant that varies."""
-        energy = forms.prepared(energy)
+        energy = forms.with_fixed_rules(energy)
         self.unknowns = unknowns = Unknowns(fields)
         self.further = Unknowns(fields[1:]) if fields[1:] else None
         self.hessian = _hessian(energy, unknowns, team)
-        self.further_hessian = self.further and _hessian(energy, self.further, team)
+        self.further_hessian = _hessian(energy, self.further, team) if self.further else []
 
         # The basis functions sum to one. So the energy is one more component of the gradient,
         # and a single pass over the cells gives both.
@@ -68,7 +68,7 @@ class Derivatives:
 
         def with_gradient(form: ufl.Form) -> LinearForm:
             if form.empty():
-                return LinearForm(None, space)
+                return LinearForm([], space)
             both = _variation(form, unknowns, test) + _weighted(form, test[unknowns.width])
             return LinearForm(forms.compiled(both, team), space)
 
@@ -76,7 +76,7 @@ class Derivatives:
         self._rest = with_gradient(rest)
         self._dead_loads = [(amplitude, with_gradient(form)) for amplitude, form in terms]
         integrands = (integral.integrand() for integral in rest.integrals())
-        self._rest_is_steady = not any(dead_loads.depends_on(each, loads) for each in integrands)
+        self._rest_is_steady = not any(amplitudes.depends_on(each, loads) for each in integrands)
         self.degree = math.inf
         if not self.further:
             gradient = _variation(energy, unknowns, test)
@@ -105,7 +105,7 @@ class Derivatives:
         if self._rest_is_steady and not known:
             self._recent.append((x, energy, gradient))
         for amplitude, offset, vector in self._load_vectors:
-            factor = dead_loads.value_of(amplitude)
+            factor = float(amplitudes.value_of(amplitude))
             energy += factor * (offset + float(vector @ x))
             gradient = gradient + factor * vector
         return energy, gradient

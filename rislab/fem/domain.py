@@ -1,6 +1,7 @@
 """A mesh from a file, with its regions and boundaries."""
 
 import os
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -17,11 +18,12 @@ from numpy.typing import NDArray
 from rislab.errors import InputError
 from rislab.fem.memory import check_size
 from rislab.fem.team import MpiTeam
+from rislab.input.groups import Catalogue, Group
 from rislab.input.msh import read_msh
 from rislab.input.raw_mesh import DIMENSIONS, CleanMesh, RawMesh, clean
 from rislab.input.xdmf import read_xdmf
 
-type Group = str | int
+type Key = str | int
 type PathLike = str | os.PathLike[str]
 
 
@@ -32,18 +34,17 @@ class Domain:
         self,
         mesh: dolfinx.mesh.Mesh,
         labels: dict[int, dolfinx.mesh.MeshTags],
-        groups_of_label: dict[int, list[tuple[int, ...]]],
-        names: dict[str, list[tuple[int, int]]],
+        catalogues: list[Catalogue],
     ) -> None:
         self.mesh = mesh
         self._dimension = mesh.topology.dim
-        self._labels, self._groups_of_label, self._names = labels, groups_of_label, names
+        self._labels, self._catalogues = labels, catalogues
 
-    def dx(self, *regions: Group) -> ufl.Measure:
+    def dx(self, *regions: Key) -> ufl.Measure:
         """The measure over some regions, or over all cells."""
         return self._measure("dx", self._dimension, regions)
 
-    def ds(self, *boundaries: Group) -> ufl.Measure:
+    def ds(self, *boundaries: Key) -> ufl.Measure:
         """The measure over some parts of the boundary, or over all of it."""
         outside = dolfinx.mesh.exterior_facet_indices(self.mesh.topology)
         for group in boundaries:
@@ -51,17 +52,17 @@ class Domain:
                 raise InputError(f"The group {group!r} lies inside the mesh. Give a boundary.")
         return self._measure("ds", self._dimension - 1, boundaries)
 
-    def cells(self, *regions: Group) -> NDArray[np.int32]:
+    def cells(self, *regions: Key) -> NDArray[np.int32]:
         """The local cells of some regions."""
         return self._entities(self._dimension, regions)
 
-    def facets(self, *boundaries: Group) -> NDArray[np.int32]:
+    def facets(self, *boundaries: Key) -> NDArray[np.int32]:
         """The local facets of some boundaries, or of the whole boundary."""
         if not boundaries:
             return dolfinx.mesh.exterior_facet_indices(self.mesh.topology)
         return self._entities(self._dimension - 1, boundaries)
 
-    def dofs(self, space: Any, *groups: Group) -> Any:
+    def dofs(self, space: Any, *groups: Key) -> Any:
         """For `fem.dirichletbc`: the unknowns on some groups, or on the whole boundary.
 
         The groups may be of any dimension. Of several with one name or number, the facets count.
@@ -72,14 +73,14 @@ class Domain:
         found = []
         for group in groups:
             order = [facet, *range(self._dimension + 1)]
-            dimension = next((each for each in order if self._select(each, group)), facet)
+            dimension = next(
+                (each for each in order if self._catalogues[each].labels(group)), facet
+            )
             entities = self._entities(dimension, (group,))
             found.append(fem.locate_dofs_topological(space, dimension, entities))
         return np.unique(np.concatenate(found, axis=-1), axis=-1)
 
-    def by_region(
-        self, values: Mapping[Group, float], default: float | None = None
-    ) -> fem.Function:
+    def by_region(self, values: Mapping[Key, float], default: float | None = None) -> fem.Function:
         """A function with one value a region. Where regions overlap, the later one counts."""
         function = fem.Function(fem.functionspace(self.mesh, ("DG", 0)))
         function.x.array[:] = np.nan if default is None else default
@@ -92,36 +93,29 @@ class Domain:
             )
         return function
 
-    def _select(self, dimension: int, group: Group) -> set[int]:
-        """The labels that make up a group."""
-        known = self._names.get(group, []) if isinstance(group, str) else [(dimension, group)]
-        numbers = {number for each, number in known if each == dimension}
-        labelled = enumerate(self._groups_of_label.get(dimension, []))
-        return {label for label, groups in labelled if numbers.intersection(groups)}
-
-    def _required(self, dimension: int, groups: tuple[Group, ...]) -> list[int]:
-        labels = [self._select(dimension, group) for group in groups]
+    def _required(self, dimension: int, groups: tuple[Key, ...]) -> list[int]:
+        catalogue = self._catalogues[dimension]
+        labels = [catalogue.labels(group) for group in groups]
         for group, selected in zip(groups, labels, strict=True):
             if not selected:
-                names = [name for name in self._names if self._select(dimension, name)]
-                numbers = sorted(set().union(*self._groups_of_label.get(dimension, [])))
                 role = "region" if dimension == self._dimension else "boundary"
+                keys = catalogue.keys()
                 remedy = (
-                    f"Choose from {[*names, *numbers]}"
-                    if numbers
+                    f"Choose from {keys}"
+                    if keys
                     else "Add physical groups (MSH 2.2 loses them under SaveAll)"
                 )
                 raise InputError(f"The mesh has no {role} {group!r}. {remedy}.")
         return sorted(set().union(*labels))
 
-    def _entities(self, dimension: int, groups: tuple[Group, ...]) -> NDArray[np.int32]:
+    def _entities(self, dimension: int, groups: tuple[Key, ...]) -> NDArray[np.int32]:
         if not groups:
             raise InputError("No region is given. Give one or more names or numbers.")
         labels = self._required(dimension, groups)
         tags = self._labels[dimension]
         return np.array(tags.indices[np.isin(tags.values, labels)], dtype=np.int32)
 
-    def _measure(self, kind: str, dimension: int, groups: tuple[Group, ...]) -> ufl.Measure:
+    def _measure(self, kind: str, dimension: int, groups: tuple[Key, ...]) -> ufl.Measure:
         part = tuple(self._required(dimension, groups)) or "everywhere"
         return ufl.Measure(kind, self.mesh, part, subdomain_data=self._labels.get(dimension))
 
@@ -138,8 +132,10 @@ def read_mesh(
         if comm.rank == 0:
             raw = _read(Path(path), None if tags is None else Path(tags))
             source = clean(raw, Path(path))
-            outline = source.kind, source.points.shape, _outline(source), raw.names
-    kind, (node_count, axes), layout, names = comm.bcast(outline)
+            outline = source.kind, source.points.shape, _outline(source), raw.names, source.doubt
+    kind, (node_count, axes), layout, names, doubt = comm.bcast(outline)
+    if doubt:
+        warnings.warn(doubt, stacklevel=2)
     dimension = DIMENSIONS[kind]
     check_size(node_count, dimension, comm)
 
@@ -167,10 +163,11 @@ def read_mesh(
     for each, (_, groups) in layout.items():
         present = set().union(*team.gather(set(np.unique(labels[each].values).tolist())))
         groups_of_label[each] = [g if label in present else () for label, g in enumerate(groups)]
-    return Domain(mesh, labels, groups_of_label, names)
+    catalogues = [Catalogue(k, groups_of_label.get(k, []), names) for k in range(dimension + 1)]
+    return Domain(mesh, labels, catalogues)
 
 
-def _outline(mesh: CleanMesh) -> dict[int, tuple[int, list[tuple[int, ...]]]]:
+def _outline(mesh: CleanMesh) -> dict[int, tuple[int, list[tuple[Group, ...]]]]:
     return {
         dimension: (entities.vertices.shape[1], entities.groups_of_label)
         for dimension, entities in sorted(mesh.entities.items())

@@ -1,20 +1,25 @@
-"""From the user's UFL to compiled forms."""
+"""From the user's UFL to compiled forms.
+
+Each integral keeps the quadrature rule that FFCx gives it when it stands alone. And each compiled
+form holds one rule on one kind of entity, with one kernel for each entity, because FFCx 0.11
+miscompiles others: it reuses values from a one-point rule under other rules, and gives two
+kernels one id.
+"""
 
 import fcntl
 import functools
 import operator
-from collections.abc import Iterator
+from collections.abc import Collection, Hashable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-import basix
 import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives, extract_type
-from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
+from ffcx.analysis import analyze_ufl_objects
+from ufl.algorithms import expand_derivatives
 from ufl.algorithms.map_integrands import map_integrand_dags
 from ufl.corealg.multifunction import MultiFunction
 
@@ -27,66 +32,58 @@ _COMPILER_FLAGS = [
     *("-O3", "-g0", "-fno-math-errno", "-fno-trapping-math", "-fno-signed-zeros"),
     *("-fassociative-math", "-freciprocal-math"),
 ]
+_UNTAGGED = ("everywhere", "otherwise")
 
 
-def prepared(form: ufl.Form) -> ufl.Form:
-    """Fix each quadrature rule, so that derivatives are exactly those of the discrete energy."""
-    tags = {
-        integral.integral_type(): integral.subdomain_data()
-        for integral in form.integrals()
-        if integral.subdomain_data() is not None
-    }
-    integrals: list[ufl.Integral] = []
+def with_fixed_rules(form: ufl.Form) -> ufl.Form:
+    """Name each integral's rule, so that derivatives are exactly those of the discrete energy."""
+    integrals = []
     for integral in form.integrals():
-        kind, own_tags = integral.integral_type(), integral.subdomain_data()
-        if integral.subdomain_id() not in ("everywhere", "otherwise"):
-            if own_tags is None or own_tags is not tags[kind]:
-                raise InputError(
-                    f"The integral over subdomain {integral.subdomain_id()} has no mesh tags, or "
-                    "other ones than its neighbours. Give all measures of a kind the same "
-                    "subdomain_data, or use Domain.dx and Domain.ds."
-                )
-        # DOLFINx reads the tags of the first integral of a kind only.
-        integrals += _with_fixed_rules(integral.reconstruct(subdomain_data=tags.get(kind)))
+        if integral.subdomain_id() not in _UNTAGGED and integral.subdomain_data() is None:
+            raise InputError(
+                f"The integral over subdomain {integral.subdomain_id()} has no mesh tags. Give its "
+                "measure subdomain_data, or use Domain.dx and Domain.ds."
+            )
+        if rule := _rule(integral):
+            integrals.append(integral.reconstruct(metadata=rule))
     return ufl.Form(integrals)
 
 
-def _with_fixed_rules(integral: ufl.Integral) -> Iterator[ufl.Integral]:
-    """Each term of a sum gets the rule that it needs, and not that of the highest."""
-    integrand, metadata = integral.integrand(), integral.metadata()
-    if "quadrature_degree" not in metadata and isinstance(integrand, ufl.classes.Sum):
-        for term in integrand.ufl_operands:
-            yield from _with_fixed_rules(integral.reconstruct(term))
-        return
-    expanded = expand_derivatives(integrand)
-    needed = estimate_total_polynomial_degree(expanded)
-    needed += compute_integrand_scaling_factor(integral)[1]
-    metadata = {"quadrature_degree": needed, **metadata}
-    varies = needed > 0 or extract_type(expanded, ufl.classes.Conditional)
-    if metadata["quadrature_degree"] in (0, 1) and varies and "quadrature_rule" not in metadata:
-        metadata |= _padded_midpoint_rule(integral)
-    yield integral.reconstruct(metadata=metadata)
+def _rule(integral: ufl.Integral) -> dict[str, Any] | None:
+    """As FFCx chooses it. None for an integrand that is zero."""
+    with _compiling():
+        (data,) = analyze_ufl_objects([ufl.Form([integral])], np.float64).form_data
+    if not data.integral_data:
+        return None
+    chosen = data.integral_data[0].integrals[0].metadata()
+    scheme = chosen["quadrature_rule"]
+    if scheme == "custom":
+        names = ("quadrature_rule", "quadrature_points", "quadrature_weights")
+        return {name: chosen[name] for name in names}
+    degree = 1 if scheme == "vertex" else chosen["quadrature_degree"]
+    return {"quadrature_rule": scheme, "quadrature_degree": degree}
 
 
-def _padded_midpoint_rule(integral: ufl.Integral) -> dict[str, Any]:
-    """The midpoint rule with a second point, of no weight.
+def terms(integral: ufl.Integral) -> Iterator[ufl.Integral]:
+    """An integral for each term of a sum, with the metadata of the whole."""
+    if isinstance(integral.integrand(), ufl.classes.Sum):
+        for term in integral.integrand().ufl_operands:
+            yield from terms(integral.reconstruct(term))
+    else:
+        yield integral
 
-    FFCx takes whatever it evaluates at a single point for constant on the cell, and silently uses
-    that value under the other rules of the same form.
-    """
-    cell = getattr(basix.CellType, integral.ufl_domain().ufl_cell().cellname)
-    if integral.integral_type().endswith("_facet"):
-        cell = basix.cell.subentity_types(cell)[-2][0]
-    elif integral.integral_type() != "cell":
-        return {}
-    if cell == basix.CellType.point:
-        return {}
-    (point,), (weight,) = basix.make_quadrature(cell, 1)
-    return {
-        "quadrature_rule": "custom",
-        "quadrature_points": np.array([point, 0.9 * point]),
-        "quadrature_weights": np.array([weight, 0.0]),
-    }
+
+def views(form: ufl.Form, functions: Collection[Any]) -> list[fem.Function]:
+    """Other functions in `form` that share the values of these, as `u.sub(0)` does."""
+    arrays = [each.x.array for each in functions if isinstance(each, fem.Function)]
+    return [
+        each
+        for each in form.coefficients()
+        if not any(each is other for other in functions)
+        and each.function_space.mesh.comm.allreduce(
+            sum(np.shares_memory(each.x.array, array) for array in arrays)
+        )
+    ]
 
 
 class _PowersAsProducts(MultiFunction):
@@ -100,21 +97,47 @@ class _PowersAsProducts(MultiFunction):
         return self.reuse_if_untouched(original, base, exponent)
 
 
-def compiled(form: ufl.Form, team: MpiTeam) -> fem.Form | None:
-    """Compile with optimisation. None stands for a form that is zero."""
-    form = map_integrand_dags(_PowersAsProducts(), expand_derivatives(form))
-    if form.empty():
-        return None
+def compiled(form: ufl.Form, team: MpiTeam) -> list[fem.Form]:
+    """Compiled forms that add up to `form`, whose rules are fixed."""
+    groups: dict[Hashable, list[ufl.Integral]] = {}
+    for integral in map_integrand_dags(_PowersAsProducts(), expand_derivatives(form)).integrals():
+        tags = None if integral.subdomain_id() in _UNTAGGED else id(integral.subdomain_data())
+        rule = tuple(np.asarray(value).tobytes() for value in integral.metadata().values())
+        groups.setdefault((integral.integral_type(), tags, rule), []).append(integral)
+
     cache = dolfinx.jit.get_options()["cache_dir"] / "rislab"
-    with _exclusive(cache, team):
-        try:
-            options = {"cache_dir": cache, "cffi_extra_compile_args": _COMPILER_FLAGS}
-            return fem.form(form, jit_options=options)
-        except Exception as error:
-            raise SetupError(
-                f"A form cannot be compiled ({error}). Check that it is valid UFL, and that a C "
-                "compiler and Python's headers are installed."
-            ) from error
+    options = {"cache_dir": cache, "cffi_extra_compile_args": _COMPILER_FLAGS}
+    with _exclusive(cache, team), _compiling():
+        return [fem.form(_with_own_tags(each), jit_options=options) for each in groups.values()]
+
+
+def _with_own_tags(integrals: list[ufl.Integral]) -> ufl.Form:
+    """Untagged integrals may carry different tags, which DOLFINx would refuse."""
+    first = integrals[0]
+    return ufl.Form(
+        [
+            ufl.Integral(
+                each.integrand(),
+                each.integral_type(),
+                each.ufl_domain(),
+                each.subdomain_id(),
+                each.metadata(),
+                first.subdomain_data(),
+            )
+            for each in integrals
+        ]
+    )
+
+
+@contextmanager
+def _compiling() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        raise SetupError(
+            f"A form cannot be compiled ({error}). Check that it is valid UFL, and that a C "
+            "compiler and Python's headers are installed."
+        ) from error
 
 
 @contextmanager
@@ -133,21 +156,3 @@ def _exclusive(cache: Path, team: MpiTeam) -> Iterator[None]:
                         if name.endswith(".c") and f"{name}.cached" not in names:
                             (cache / name).unlink()
         yield
-
-
-def reaction(energy: ufl.Form, field: fem.Function, bc: fem.DirichletBC) -> ufl.Form:
-    """A probe for the force that holds `bc`: the energy's derivative in a shift of its values.
-
-    For one component of the force, give a condition on that component alone.
-    """
-    if not holds(field, bc):
-        raise InputError("The condition is not on the field's space. Give one of its own.")
-    shift = fem.Function(field.function_space)
-    shift.x.array[bc.dof_indices()[0]] = 1.0
-    shift.x.scatter_forward()
-    return expand_derivatives(ufl.derivative(prepared(energy), field, shift))
-
-
-def holds(field: fem.Function, bc: fem.DirichletBC) -> bool:
-    """Whether `bc` is on the space of `field`, or on a component of it."""
-    return bool(field.function_space._cpp_object.contains(bc.function_space))

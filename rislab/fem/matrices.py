@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from dolfinx import fem
+from dolfinx import fem, la
 from petsc4py import PETSc
 
 from rislab.fem.packing import Packer
@@ -75,16 +75,28 @@ class SparseMatrix:
             each.destroy()
 
 
-class Hessian(SparseMatrix):
-    """Assembled into DOLFINx's own matrix, which is faster than inserting into PETSc's."""
+class BilinearForm:
+    """A sum of compiled bilinear forms in DOLFINx's own matrix, which fills faster than PETSc's."""
 
-    def __init__(self, unknowns: Unknowns, form: fem.Form | None, room: Entries | None) -> None:
+    def __init__(self, parts: list[fem.Form]) -> None:
+        self._parts = [(form, Packer(form)) for form in parts]
+        pattern = fem.create_sparsity_pattern(parts[0])
+        for form in parts[1:]:
+            fem.build_sparsity_pattern(pattern, form)
+        pattern.finalize()
+        self.matrix = la.matrix_csr(pattern)
+
+    def assemble(self) -> None:
+        self.matrix.data.fill(0.0)
+        for form, packer in self._parts:
+            fem.assemble_matrix(self.matrix, form, coeffs=packer.pack())
+
+
+class Hessian(SparseMatrix):
+    def __init__(self, unknowns: Unknowns, forms: list[fem.Form], room: Entries | None) -> None:
         """`room` is further entries for the sparsity pattern."""
-        self._unknowns, self._form = unknowns, form
-        parts = []
-        if form is not None:
-            self._local, self._packer = fem.create_matrix(form), Packer(form)
-            parts.append(form_entries(self._local))
+        self._unknowns, self._form = unknowns, BilinearForm(forms) if forms else None
+        parts = [form_entries(self._form.matrix)] if self._form else []
         if room is not None:
             parts.append(room._replace(values=np.zeros_like(room.values)))
         super().__init__(unknowns, parts)
@@ -92,6 +104,5 @@ class Hessian(SparseMatrix):
     def assemble(self, x: Vector) -> None:
         if self._form is not None:
             self._unknowns.write(x)
-            self._local.data.fill(0.0)
-            fem.assemble_matrix(self._local, self._form, coeffs=self._packer.pack())
+            self._form.assemble()
             self._update()

@@ -1,5 +1,6 @@
 """A form problem during one run: assembly, equilibrium and solvers."""
 
+import itertools
 import math
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -19,6 +20,7 @@ from rislab.dissipation import Friction
 from rislab.distance import Distance
 from rislab.errors import InputError, RislabError
 from rislab.fem import fingerprint, options
+from rislab.fem.conditions import Condition, held_unknowns
 from rislab.fem.derivatives import Derivatives
 from rislab.fem.equilibrium import Equilibrium
 from rislab.fem.matrices import Hessian, SparseMatrix
@@ -44,7 +46,7 @@ class Statement:
     fields: list[fem.Function]
     time: fem.Constant
     loads: dict[Any, Callable[..., Any]]
-    conditions: list[list[fem.DirichletBC]]
+    conditions: list[list[Condition]]
     derivatives: Derivatives
     mass: LinearForm
     up: Threshold
@@ -68,7 +70,7 @@ class FormModel(Model):
         self.initial = self.with_conditions(0.0, unknowns.read())
 
         mass = statement.mass.assemble().flatten()
-        held = self._held()
+        held = held_unknowns(unknowns, statement.conditions)
         self.friction = self._friction(mass, held)
         self._set_up_increment(unknowns.of_first_field(mass), held)
         self._equilibrium = None
@@ -81,14 +83,6 @@ class FormModel(Model):
     @cached_property
     def keys(self) -> Indices:  # type: ignore[override]
         return self.unknowns.keys()
-
-    def _held(self) -> Mask:
-        held = np.zeros(self.unknowns.size, dtype=bool)
-        for field, conditions in enumerate(self.statement.conditions):
-            for bc in conditions:
-                dofs, owned = bc.dof_indices()
-                held |= self.unknowns.mask(field, dofs[:owned])
-        return held
 
     def _friction(self, mass: Vector, held: Mask) -> Friction:
         statement, spread = self.statement, self.unknowns.of_first_field
@@ -150,9 +144,8 @@ class FormModel(Model):
         """`x` with the Dirichlet values of time `t`. The user's functions hold it too."""
         self.set_time(t)
         self.unknowns.write(x)
-        for field, conditions in zip(self.statement.fields, self.statement.conditions, strict=True):
-            for bc in conditions:
-                bc.set(field.x.array)
+        for condition in itertools.chain(*self.statement.conditions):
+            condition.apply()
         return self.unknowns.read()
 
     def evaluate(self, t: float, x: Vector) -> tuple[float, Vector]:
@@ -176,8 +169,8 @@ class FormModel(Model):
 
     def _probe_share(self, name: str, t: float) -> float:
         probe = self.statement.probes[name]
-        if isinstance(probe, fem.Form):
-            return float(fem.assemble_scalar(probe))
+        if isinstance(probe, list):
+            return float(sum(map(fem.assemble_scalar, probe)))
         try:
             value = float(probe(t))
         except Exception as error:

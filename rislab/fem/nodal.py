@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 from rislab.errors import InputError
 from rislab.fem import forms
-from rislab.fem.matrices import Entries, SparseMatrix, form_entries, petsc_entries
+from rislab.fem.matrices import BilinearForm, Entries, SparseMatrix, form_entries, petsc_entries
 from rislab.fem.team import MpiTeam
 from rislab.fem.unknowns import LinearForm, geometry_nodes
 from rislab.metric import bad_metric, checked_factor
@@ -20,7 +20,7 @@ from rislab.team import Vector
 
 def _check_fixed(name: str, form: ufl.Form, varying: list[Any]) -> None:
     used = (*form.coefficients(), *form.constants())
-    if any(each is other for each in used for other in varying):
+    if forms.views(form, varying) or any(each is other for each in used for other in varying):
         raise InputError(
             f"{name} depends on time, a load or the state, which the method does not allow. "
             "Let it vary in space only."
@@ -59,7 +59,7 @@ class Threshold:
                 raise InputError("The dissipation threshold is not a scalar. Give a scalar one.")
             form = value * ufl.TestFunction(space) * ufl.dx(space.mesh)
             _check_fixed("The dissipation threshold", form, varying)
-            self._form = LinearForm(forms.compiled(form, team), space)
+            self._form = LinearForm(forms.compiled(forms.with_fixed_rules(form), team), space)
 
     def assemble(self, mass: Vector, team: MpiTeam) -> Vector:
         if self._is_ufl:
@@ -81,7 +81,7 @@ class MetricSource:
             self.factor = checked_factor(float(value))
         elif isinstance(value, ufl.Form) and _spaces(value) == [space, space]:
             _check_fixed("The metric", value, varying)
-            self._operator = forms.compiled(forms.prepared(value), team)
+            self._operator = BilinearForm(forms.compiled(forms.with_fixed_rules(value), team))
         elif not all(team.gather(_is_matrix_on(value, space))):
             raise InputError(
                 "metric is not usable. Give a positive number, or a bilinear form or an assembled "
@@ -93,7 +93,8 @@ class MetricSource:
         if isinstance(self._operator, PETSc.Mat):
             rows, columns, values = petsc_entries(self._operator)
         else:
-            rows, columns, values = form_entries(fem.assemble_matrix(self._operator))
+            self._operator.assemble()
+            rows, columns, values = form_entries(self._operator.matrix)
         return Entries(rows * width, columns * width, values.copy())
 
 

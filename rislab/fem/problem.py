@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_limits
 from rislab.dissipation import L1, check_model
 from rislab.errors import InputError, RislabError
 from rislab.fem import forms, options
+from rislab.fem.conditions import Condition, holds
 from rislab.fem.derivatives import Derivatives
 from rislab.fem.memory import check_size
 from rislab.fem.model import FormModel, Statement
@@ -67,9 +68,11 @@ class FormProblem(Problem):
 
         team = self._team()
         varying = [time, *loads, *fields]
+        mass = forms.with_fixed_rules(ufl.TestFunction(space) * ufl.dx)
         degrees = {
             each: 1 if type(load) is LoadHistory else math.inf for each, load in loads.items()
         }
+        degrees |= dict.fromkeys(forms.views(energy, loads), math.inf)
         tables = [load.corners for load in loads.values() if isinstance(load, LoadHistory)]
         self._statement = Statement(
             source=energy,
@@ -78,7 +81,7 @@ class FormProblem(Problem):
             loads=loads,
             conditions=conditions,
             derivatives=Derivatives(energy, fields, {time: 1, **degrees}, team),
-            mass=LinearForm(forms.compiled(ufl.TestFunction(space) * ufl.dx, team), space),
+            mass=LinearForm(forms.compiled(mass, team), space),
             up=Threshold(dissipation.up, space, varying, team),
             down=Threshold(dissipation.down, space, varying, team),
             bounds=(lower, upper),
@@ -161,6 +164,11 @@ def _check_energy(energy: Any, fields: list[fem.Function]) -> None:
                 f"The energy does not depend on the function {field.name!r}. Pass the very "
                 "functions that it is written in."
             )
+    if forms.views(energy, fields):
+        raise InputError(
+            "The energy uses a view of a field, such as u.sub(0), which UFL cannot differentiate. "
+            "Write its components as u[0]."
+        )
 
 
 def _checked_loads(time: Any, loads: Any, fields: list[fem.Function]) -> dict[Any, Any]:
@@ -182,12 +190,12 @@ def _checked_loads(time: Any, loads: Any, fields: list[fem.Function]) -> dict[An
 
 def _conditions_by_field(
     bcs: list[Any], fields: list[fem.Function], varying: list[Any]
-) -> list[list[fem.DirichletBC]]:
-    conditions: list[list[fem.DirichletBC]] = [[] for _ in fields]
+) -> list[list[Condition]]:
+    conditions: list[list[Condition]] = [[] for _ in fields]
     for bc in bcs:
         if not isinstance(bc, fem.DirichletBC):
             raise InputError(f"bcs holds a {type(bc).__name__}. Give results of fem.dirichletbc.")
-        owners = [number for number, field in enumerate(fields) if forms.holds(field, bc)]
+        owners = [number for number, field in enumerate(fields) if holds(field, bc)]
         if len(owners) != 1:
             raise InputError(
                 f"A Dirichlet condition fits {len(owners)} of the problem's fields. Give each "
@@ -198,13 +206,18 @@ def _conditions_by_field(
                 "A Dirichlet value of the state depends on time, which would dissipate energy "
                 "unaccounted. Keep it constant, and load the state through the energy."
             )
-        conditions[owners[0]].append(bc)
+        if any(bc.g is field._cpp_object for field in fields):
+            raise InputError(
+                "A Dirichlet value is one of the problem's fields. Give a function of its own, or "
+                "tie the fields together by a term in the energy."
+            )
+        conditions[owners[0]].append(Condition(fields[owners[0]], bc))
     return conditions
 
 
-def _probe(name: str, probe: Any, team: MpiTeam) -> fem.Form | Callable[[float], float]:
+def _probe(name: str, probe: Any, team: MpiTeam) -> list[fem.Form] | Callable[[float], float]:
     if isinstance(probe, ufl.Form) and not probe.arguments():
-        return forms.compiled(forms.prepared(probe), team) or (lambda _: 0.0)
+        return forms.compiled(forms.with_fixed_rules(probe), team)
     if isinstance(probe, ufl.Form | ufl.core.expr.Expr) or not callable(probe):
         raise InputError(
             f"The probe {name!r} is not usable. Give a scalar form, such as z * dx, or a function "

@@ -120,6 +120,9 @@ class SnesEngine:
         self._hessian_is_new = True
         return self._hessian.diagonal()
 
+    def curve(self, v: Vector) -> Vector:
+        return self._hessian.apply(v)
+
     def set_jacobian(self, scale: Vector, shift: float, diagonal: Vector) -> None:
         jacobian, same = self._jacobian, PETSc.Mat.Structure.SAME
         self._hessian.petsc.copy(jacobian, same)

@@ -84,7 +84,7 @@ class Unknowns:
         x[:: self.width] = values
         return x
 
-    def mask(self, field: int, dofs: NDArray[np.int32]) -> NDArray[np.bool_]:
+    def mask(self, field: int, dofs: Indices) -> NDArray[np.bool_]:
         """Marks some of a field's owned unknowns in the whole vector."""
         columns = self._columns[field]
         nodes, components = np.divmod(dofs, columns.stop - columns.start)
@@ -111,11 +111,11 @@ class Unknowns:
 
 
 class LinearForm:
-    """A compiled linear form, or None for zero, with its own buffer."""
+    """A sum of compiled linear forms, with its own buffer."""
 
-    def __init__(self, form: fem.Form | None, space: fem.FunctionSpace) -> None:
-        self._form, self._buffer = form, fem.create_vector(space)
-        self._packer = form and Packer(form)
+    def __init__(self, parts: list[fem.Form], space: fem.FunctionSpace) -> None:
+        self._parts = [(form, Packer(form)) for form in parts]
+        self._buffer = fem.create_vector(space)
         self._values = self._buffer.array
         self._owned = self._values.reshape(-1, space.dofmap.index_map_bs)[
             : space.dofmap.index_map.size_local
@@ -125,9 +125,9 @@ class LinearForm:
     def assemble(self) -> Vector:
         """A row for each owned node. The next call overwrites it."""
         self._values.fill(0.0)
-        if self._packer is not None:
-            fem.assemble_vector(self._values, self._form, None, self._packer.pack())
-            if self._is_parallel:
-                self._buffer.scatter_reverse(la.InsertMode.add)
+        for form, packer in self._parts:
+            fem.assemble_vector(self._values, form, None, packer.pack())
+        if self._is_parallel:
+            self._buffer.scatter_reverse(la.InsertMode.add)
         owned: Vector = self._owned
         return owned

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rislab.errors import InputError
+from rislab.input.groups import Group, Named
 from rislab.input.raw_mesh import Block, RawMesh
 from rislab.input.text import decode, read_bytes, wide_encoding
 
@@ -65,7 +66,7 @@ def read_msh(path: Path) -> RawMesh:
         ) from error
     names = decode(sections.get("PhysicalNames", b""))
     for dimension, number, name in re.findall(r'^\s*(\d)\s+(\d+)\s+"(.*)"', names, re.MULTILINE):
-        mesh.names.setdefault(name, []).append((int(dimension), int(number)))
+        mesh.names.setdefault(name, []).append(Named(int(dimension), int(number)))
     return mesh
 
 
@@ -122,7 +123,7 @@ class _Cursor:
 
 
 def _read_4(sections: dict[str, bytes], order: str | None, word_size: int) -> RawMesh:
-    groups: dict[tuple[int, int], tuple[int, ...]] = {}
+    groups: dict[tuple[int, int], tuple[Group, ...]] = {}
     if "Entities" in sections:
         cursor = _Cursor(sections["Entities"], order, word_size)
         for dimension, count in enumerate(cursor.sizes(4)):
@@ -130,7 +131,7 @@ def _read_4(sections: dict[str, bytes], order: str | None, word_size: int) -> Ra
                 (entity,) = cursor.ints(1)
                 cursor.reals(6 if dimension else 3)
                 # The sign of a group tells an orientation.
-                groups[dimension, entity] = tuple(map(abs, cursor.ints(cursor.size())))
+                groups[dimension, entity] = tuple(Group(abs(n)) for n in cursor.ints(cursor.size()))
                 if dimension:
                     cursor.ints(cursor.size())
 
@@ -143,13 +144,15 @@ def _read_4(sections: dict[str, bytes], order: str | None, word_size: int) -> Ra
         points.append(cursor.reals(count * width).reshape(count, width)[:, :3])
 
     cursor = _Cursor(sections["Elements"], order, word_size)
-    blocks = []
+    blocks, left_out = [], set(groups)
     for _ in range(cursor.sizes(4)[0]):
         dimension, entity, element_type = cursor.ints(3)
         count, (kind, width) = cursor.size(), _element_type(element_type)
         nodes = cursor.sizes(count * (width + 1)).reshape(count, width + 1)[:, 1:]
         blocks.append(Block(kind, nodes, groups.get((dimension, entity), ())))
-    return RawMesh(np.concatenate(numbers), np.concatenate(points), blocks)
+        if count:
+            left_out.discard((dimension, entity))
+    return RawMesh(np.concatenate(numbers), np.concatenate(points), blocks, {}, sorted(left_out))
 
 
 def _nodes_2(content: bytes, order: str | None) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
@@ -186,6 +189,10 @@ def _blocks_2(content: bytes, order: str | None) -> list[Block]:
     if position != len(words):
         raise ValueError("the count of its elements is wrong")
     return [
-        Block(_TYPES[element_type][0], np.array(nodes, dtype=np.int64), (group,) if group else ())
+        Block(
+            _TYPES[element_type][0],
+            np.array(nodes, dtype=np.int64),
+            (Group(group),) if group else (),
+        )
         for (element_type, group), nodes in elements.items()
     ]

@@ -1,6 +1,5 @@
 """A mesh as a file lists it, and its cleaning and checking."""
 
-import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
@@ -9,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rislab.errors import InputError
+from rislab.input.groups import Group, Named
 from rislab.team import Vector
 
 type Indices = NDArray[np.int64]
@@ -33,7 +33,7 @@ class Block(NamedTuple):
 
     kind: str
     nodes: Indices
-    groups: tuple[int, ...]
+    groups: tuple[Group, ...]
 
 
 @dataclass
@@ -41,7 +41,9 @@ class RawMesh:
     node_numbers: Indices
     points: Vector
     blocks: list[Block]
-    names: dict[str, list[tuple[int, int]]] = field(default_factory=dict)  # to (dimension, group)
+    names: dict[str, list[Named]] = field(default_factory=dict)
+    left_out: list[tuple[int, int]] = field(default_factory=list)
+    """The dimension and number of each geometrical entity that is listed with no elements."""
 
 
 class Entities(NamedTuple):
@@ -49,7 +51,7 @@ class Entities(NamedTuple):
 
     vertices: Indices
     labels: NDArray[np.int32]
-    groups_of_label: list[tuple[int, ...]]
+    groups_of_label: list[tuple[Group, ...]]
 
 
 @dataclass
@@ -57,6 +59,7 @@ class CleanMesh:
     kind: str
     points: Vector
     entities: dict[int, Entities]
+    doubt: str | None  # a reason to think that the mesh is not the one that was meant
 
 
 def clean(raw: RawMesh, path: Path) -> CleanMesh:
@@ -96,7 +99,26 @@ def clean(raw: RawMesh, path: Path) -> CleanMesh:
 
     points = _without_constant_axes(raw.points[rows], dimension, path)
     _check_cells(points, entities[dimension].vertices, dimension, used, path)
-    return CleanMesh(kinds[0], points, entities)
+    return CleanMesh(kinds[0], points, entities, _doubt(raw, points, dimension, path))
+
+
+def _doubt(raw: RawMesh, points: Vector, dimension: int, path: Path) -> str | None:
+    remedy = "a physical group too: Gmsh saves only elements that have one."
+    highest = max((each for each, _ in raw.left_out), default=0)
+    if highest >= dimension:
+        numbers = [number for each, number in raw.left_out if each == highest]
+        return (
+            f"{path} has no elements in its {('curve', 'surface', 'volume')[highest - 1]} "
+            f"{', '.join(map(str, numbers))}. If that belongs to the body, mesh it and give it "
+            f"{remedy}"
+        )
+    spread = np.linalg.svd(points - points[0], compute_uv=False)
+    if np.count_nonzero(spread > 1e-8 * spread[0]) > dimension:
+        return (
+            f"{path} is a curved mesh of dimension {dimension}. If it should be filled, give the "
+            f"inside {remedy}"
+        )
+    return None
 
 
 def _merged(blocks: list[Block]) -> Entities:
@@ -107,7 +129,7 @@ def _merged(blocks: list[Block]) -> Entities:
         np.sort(vertices, axis=1), axis=0, return_index=True, return_inverse=True
     )
     labels = np.zeros(len(first), dtype=np.int32)
-    label_of: dict[tuple[int, ...], int] = {(): 0}
+    label_of: dict[tuple[Group, ...], int] = {(): 0}
     ends = np.cumsum([len(block.nodes) for block in blocks])
     for block, members in zip(blocks, np.split(entity.ravel(), ends[:-1]), strict=True):
         before, known = labels[members], list(label_of)
@@ -126,13 +148,6 @@ def _without_constant_axes(points: Vector, dimension: int, path: Path) -> Vector
     axes = points.shape[1]
     while axes > dimension and extent[axes - 1] <= 1e-10 * extent.max():
         axes -= 1
-    spread = np.linalg.svd(points - points[0], compute_uv=False)
-    if np.count_nonzero(spread > 1e-8 * spread[0]) > dimension:
-        warnings.warn(
-            f"{path} is a curved mesh of dimension {dimension}. If it should be filled, give the "
-            "inside a physical group too: Gmsh saves only elements that have one.",
-            stacklevel=1,
-        )
     return np.ascontiguousarray(points[:, :axes])
 
 

@@ -11,7 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rislab.errors import InputError
-from rislab.input.raw_mesh import DIMENSIONS, VERTEX_COUNTS, Block, Indices, RawMesh
+from rislab.input.groups import Group, Named
+from rislab.input.raw_mesh import VERTEX_COUNTS, Block, Indices, RawMesh
 from rislab.input.text import read_bytes
 
 _KINDS = {
@@ -47,17 +48,19 @@ _MIXED = {
 
 def read_xdmf(path: Path, tags: Path | None = None) -> RawMesh:
     """`tags` is a second file on the same points, as a rule with the tagged facets."""
-    mesh = _read(path)
+    mesh = _read(path, path.name)
     if tags is not None:
-        more = _read(tags)
+        more = _read(tags, str(tags) if tags.name == path.name else tags.name)
         if not np.array_equal(more.points, mesh.points):
             raise InputError(f"{tags} has other points than {path}. Write both from one mesh.")
         mesh.blocks += more.blocks
-        mesh.names = more.names | mesh.names
+        for name, numbers in more.names.items():
+            mesh.names.setdefault(name, []).extend(numbers)
     return mesh
 
 
-def _read(path: Path) -> RawMesh:
+def _read(path: Path, file: str) -> RawMesh:
+    """`file` is what its groups call it."""
     content = read_bytes(path)
     try:
         root = ElementTree.fromstring(content)
@@ -72,13 +75,13 @@ def _read(path: Path) -> RawMesh:
         )
         mesh = RawMesh(np.arange(len(points)), points, [])
         for grid in root.iterfind(".//Grid[Topology]"):
-            _add_grid(mesh, grid, path)
+            _add_grid(mesh, grid, path, file)
     except (ElementTree.ParseError, OSError, ValueError, LookupError) as error:
         raise InputError(
             f"Cannot read {path} as an XDMF mesh: {error}. Write it again with DOLFINx or meshio, "
             "and keep its .h5 file beside it."
         ) from error
-    _add_names(mesh, root)
+    _add_names(mesh, root, file)
     return mesh
 
 
@@ -98,7 +101,7 @@ def _data(parent: Element, path: Path) -> NDArray[Any]:
     return values.reshape([int(size) for size in item.get("Dimensions", "-1").split()])
 
 
-def _add_grid(mesh: RawMesh, grid: Element, path: Path) -> None:
+def _add_grid(mesh: RawMesh, grid: Element, path: Path, file: str) -> None:
     topology = grid.findall("Topology")[0]
     name = (topology.get("TopologyType") or topology.get("Type") or "").lower()
     nodes = _data(topology, path).astype(np.int64)
@@ -111,16 +114,16 @@ def _add_grid(mesh: RawMesh, grid: Element, path: Path) -> None:
         count = int(topology.get("NumberOfElements", len(nodes)))
         parts = [(kind, np.arange(count), nodes.reshape(count, -1) if count else nodes)]
 
-    attribute, tags = _tags(grid, path)
+    attributes = _attributes(grid, path)
     for kind, rows, cells in parts:
         if len(rows) and cells.shape[1] < VERTEX_COUNTS[kind]:
             raise ValueError(f"its {kind} cells have too few nodes")
-        if tags is None:
+        if not attributes:
             mesh.blocks.append(Block(kind, cells, ()))
-            continue
-        for tag in np.unique(tags[rows]).tolist():
-            mesh.blocks.append(Block(kind, cells[tags[rows] == tag], (tag,)))
-            mesh.names.setdefault(attribute, []).append((DIMENSIONS[kind], tag))
+        for attribute, tags in attributes.items():
+            for tag in np.unique(tags[rows]).tolist():
+                group = Group(tag, attribute, file)
+                mesh.blocks.append(Block(kind, cells[tags[rows] == tag], (group,)))
 
 
 def _unmixed(words: list[int]) -> Iterator[tuple[str, Indices, Indices]]:
@@ -137,21 +140,25 @@ def _unmixed(words: list[int]) -> Iterator[tuple[str, Indices, Indices]]:
         yield kind, table[:, 0], table[:, 1:]
 
 
-def _tags(grid: Element, path: Path) -> tuple[str, Indices | None]:
-    """The grid's attribute with a whole number on each cell; of several, the physical groups."""
-    attributes = grid.findall("Attribute[@Center='Cell']")
-    for attribute in sorted(attributes, key=lambda each: "physical" not in each.get("Name", "")):
+def _attributes(grid: Element, path: Path) -> dict[str, Indices]:
+    """The grid's attributes that sort its cells into groups, by a whole number on each."""
+    found = {}
+    for attribute in grid.findall("Attribute[@Center='Cell']"):
         name, values = attribute.get("Name", ""), _data(attribute, path)
         if name != "gmsh:geometrical" and values.size == len(values) and np.all(values % 1 == 0):
-            return name, values.ravel().astype(np.int64)
-    return "", None
+            found[name] = values.ravel().astype(np.int64)
+    # Beside real groups, a number of its own for each of many cells is an index.
+    grouping = {
+        name: tags for name, tags in found.items() if not 100 < len(tags) == len(np.unique(tags))
+    }
+    return grouping or found
 
 
-def _add_names(mesh: RawMesh, root: Element) -> None:
+def _add_names(mesh: RawMesh, root: Element, file: str) -> None:
     """From `<Information Name="left" Value="number dimension"/>`, or meshio's map inside one."""
     for information in root.iter("Information"):
         entries = re.findall(r'<map key="(.*?)" dim="(\d)">\s*(\d+)', information.text or "")
         if match := re.fullmatch(r"(\d+) (\d)", information.get("Value", "").strip()):
             entries.append((information.get("Name", ""), match[2], match[1]))
         for name, dimension, number in entries:
-            mesh.names.setdefault(name, []).append((int(dimension), int(number)))
+            mesh.names.setdefault(name, []).append(Named(int(dimension), int(number), file))
