@@ -35,9 +35,10 @@ def solve(
 ) -> Solution:
     """Follow the curve from `t = 0` to `t_end`.
 
-    With `tol`, the steps adapt so that both residuals of each stay below it. With `tau` they are
-    uniform. Results stream to the folder `out`; if it holds some already, choose `resume` or
-    `overwrite`. docs/api.md lists the further `options`.
+    The steps adapt to `rtol=1e-3`, a share of the run's own scales. With `tol` they keep both
+    residuals below that energy instead, and with `tau` they are uniform. Results stream to the
+    folder `out`; if it holds some already, choose `resume` or `overwrite`. docs/api.md lists the
+    further `options`.
     """
     _check_problem(problem)
     settings = Settings.create(t_end, tol, tau, scheme, options)

@@ -13,8 +13,8 @@ from rislab.dissipation import L1, Friction, check_model
 from rislab.distance import Distance
 from rislab.errors import InputError
 from rislab.metric import Metric, bad_metric, checked_factor
-from rislab.newton import Newton
 from rislab.problem import Fingerprint, Model, Point, Problem, checked_corners, checked_probes
+from rislab.scaling import Tangent
 from rislab.team import EPS, Team, Vector
 
 type Function = Callable[[float, Vector], Any]
@@ -113,10 +113,18 @@ class _ArrayModel(Model):
         lumped = np.count_nonzero(matrix) == size
         self.metric = Metric(np.diag(matrix), None if lumped else matrix.__matmul__)
         work = self.team.work
-        engine = DenseEngine(lambda x: self._call("hessian", self._time, x), matrix, work)
-        self.newton = Newton(engine, self.team, size)
+        self.tangent = self._new_tangent()
         dual_engine = None if lumped else DenseEngine(lambda _: matrix, matrix, work)
         self.distance = Distance(self.metric, self.team, dual_engine)
+
+    def _new_tangent(self) -> Tangent:
+        def hessian(x: Vector) -> Vector:
+            return self._call("hessian", self._time, x)
+
+        return Tangent(DenseEngine(hessian, self._matrix, self.team.work), self.team, self._size)
+
+    def _curvature_tangent(self, shared: bool) -> Tangent:
+        return self.tangent if shared else self._new_tangent()
 
     def _call(self, name: str, t: float, x: Vector) -> Vector:
         shape = {"energy": (), "gradient": (self._size,), "hessian": (self._size,) * 2}[name]
@@ -177,7 +185,17 @@ class _ArrayModel(Model):
                 f"differences of the energy give {measured:.6g}. Correct one of the two."
             )
 
-    def fingerprint(self, t_end: float) -> Fingerprint:
+    def audit_around(self, point: Point) -> None:
+        self.audit(point)
+        size, friction = float(np.abs(point.x).max()) or 1.0, self.friction
+        for shift in np.outer([0.1, 1e2, 1e5, 1e8], [size, -size]).ravel():
+            try:
+                near = self.point(point.t, np.clip(point.x + shift, friction.lower, friction.upper))
+            except ValueError:  # the functions need not be defined there
+                continue
+            self.audit(near)
+
+    def fingerprint(self, t_end: float, version: int = 2) -> Fingerprint:
         # Python functions have no signature, so samples near the initial state stand for them.
         random = np.random.default_rng(0)
         friction, samples = self.friction, []

@@ -14,7 +14,7 @@ import rislab
 from rislab import examples, problem_file
 from rislab.errors import InputError, Interrupted, RislabError
 from rislab.launcher import announced_rank
-from rislab.schemes import SCHEMES
+from rislab.settings import SCHEMES
 
 # Flags that pass straight on to `solve`.
 _OPTIONS = {
@@ -23,6 +23,7 @@ _OPTIONS = {
     "tau_min": (float, "X", "stop when a step this short fails"),
     "tau_max": (float, "X", "the cap on the adaptive step size"),
     "load_spacing": (float, "X", "the widest gap in t between quadrature nodes"),
+    "collapse": (float, "X", "stop when a jump divides the stiffness by this"),
     "max_steps": (int, "N", "stop after this many steps"),
     "frame_spacing": (float, "X", "the arc length between frames; 0 keeps every step"),
     "checkpoint_seconds": (float, "X", "the time between checkpoints"),
@@ -61,10 +62,22 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("problem", help=f"{', '.join(examples.NAMES)}, or FILE.py")
     steps = run.add_mutually_exclusive_group()
     steps.add_argument(
-        "--tol", type=float, nargs="+", metavar="X", help="the tolerance; several give nested grids"
+        "--rtol", type=float, metavar="X", help="the relative tolerance; default: 1e-3"
+    )
+    steps.add_argument(
+        "--tol",
+        type=float,
+        nargs="+",
+        metavar="X",
+        help="a tolerance in energy; several give nested grids",
     )
     steps.add_argument("--tau", type=float, metavar="X", help="take uniform steps of this size")
     run.add_argument("--scheme", choices=SCHEMES, help="implicit unless the grids are nested")
+    run.add_argument(
+        "--stability",
+        action=argparse.BooleanOptionalAction,
+        help="find the least curvature and, if implicit, leave saddles; default: if implicit",
+    )
     where = run.add_mutually_exclusive_group()
     where.add_argument("--cells", type=int, metavar="N", help="the cells along a side")
     where.add_argument("--mesh", metavar="FILE", help="a Gmsh or XDMF mesh")
@@ -112,9 +125,11 @@ def _run(arguments: argparse.Namespace) -> None:
     problem, settings = problem_file.load(arguments.problem, _without_none(given))
     if isinstance(problem, rislab.ArrayProblem) and announced_rank() > 0:
         return  # it is serial, and one rank must do
-    if arguments.tol or arguments.tau is not None:
-        settings.update(tol=arguments.tol, tau=arguments.tau)
-    settings |= _without_none({name: getattr(arguments, name) for name in ("scheme", *_OPTIONS)})
+    steps = {name: getattr(arguments, name) for name in ("rtol", "tol", "tau")}
+    if _without_none(steps):
+        settings |= steps
+    names = ("scheme", "stability", *_OPTIONS)
+    settings |= _without_none({name: getattr(arguments, name) for name in names})
     settings.update(out=arguments.out, resume=arguments.resume, overwrite=arguments.overwrite)
     settings["progress"] = not arguments.quiet
     if arguments.no_plots:

@@ -7,6 +7,9 @@ import numpy as np
 
 from rislab.team import Vector
 
+LADDER = 8  # sizes lie on a ladder of this many rungs an octave, so rounding cannot steer them
+_SAFETY = 0.85
+
 
 class Control(ABC):
     """Holds the proposal `size`, which is all that a checkpoint must keep of it."""
@@ -25,7 +28,7 @@ class Control(ABC):
     def accept(self, residual: float, cap: float) -> None:
         """Adapt to a step that passed."""
 
-    def reject(self, tried: float, length: float) -> None:
+    def reject(self, tried: float) -> None:
         """Adapt to a step that was too inexact, or could not be solved.
 
         Both halve it, so that the grid does not depend on how a hopeless step came to fail.
@@ -77,25 +80,8 @@ class Nested(Doubling):
         return self._next_point(s) if self._lands(s, length) else s + length
 
 
-class ThirdOrder(Control):
-    """For residuals that grow as the cube of the step size."""
-
-    _SAFETY = 0.85
-    _RUNGS = 8  # sizes lie on a ladder of this many rungs an octave, so rounding cannot steer them
-    _retried = False
-
-    def __init__(self, size: float, tol: float) -> None:
-        super().__init__(size)
-        self._tol = tol
-
-    def accept(self, residual: float, cap: float) -> None:
-        # Where a step has just failed, the curve is tightening: do not grow into the next failure.
-        most = 1.0 if self._retried else 2.0
-        factor = min(self._SAFETY * (self._tol / residual) ** (1 / 3), most) if residual else most
-        factor = 2 ** (round(self._RUNGS * math.log2(factor)) / self._RUNGS)
-        self.size, self._retried = min(self.size * factor, max(cap, self.size)), False
-
-    def reject(self, tried: float, length: float) -> None:
-        self.size, self._retried = tried / 2, True
-        while self.size >= length:  # it ended early, on a corner or with a jump
-            self.size /= 2
+def growth(third_order: float, second_order: float, most: float) -> float:
+    """The factor on a size, from errors of two orders in it, each over what is allowed."""
+    excess = max(third_order ** (1 / 3), second_order ** (1 / 2))
+    factor = min(_SAFETY / excess, most) if excess else most
+    return 2 ** (round(LADDER * math.log2(factor)) / LADDER)

@@ -5,7 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from rislab.errors import StepFailure
-from rislab.newton import MAX_ITERATIONS, TOLERANCE, Newton
+from rislab.newton import MAX_ITERATIONS
+from rislab.scaling import TOLERANCE, Iteration
 from rislab.team import EPS, Vector, Work
 
 
@@ -34,17 +35,25 @@ class DenseEngine:
         sizes = np.abs(self._values)
         if sizes.min() <= EPS * sizes.max():
             return None
-        return self._vectors @ (rhs @ self._vectors / self._values)
+        return self.precondition(rhs)
 
     def negative_eigenvalues(self) -> int:
         return int(np.count_nonzero(self._values < 0))
 
-    def iterate(self, newton: Newton) -> None:
-        while not newton.error <= TOLERANCE:
-            if newton.iterations >= MAX_ITERATIONS:
-                raise StepFailure(
-                    f"Newton's method did not converge in {MAX_ITERATIONS} iterations. "
-                    "Check that hessian is the derivative of gradient"
-                )
-            newton.linearise()
-            newton.advance(self.solve(newton.scaled_residual()))
+    def is_definite(self) -> bool:
+        return bool(self._values[0] > 0)
+
+    def precondition(self, rhs: Vector) -> Vector:
+        return self._vectors @ (rhs @ self._vectors / self._values)
+
+    def iterate(self, descent: Iteration) -> None:
+        for _ in range(MAX_ITERATIONS):
+            if descent.error <= TOLERANCE:
+                return
+            descent.linearise()
+            descent.advance(self.solve(descent.scaled_residual()))
+        if not descent.error <= TOLERANCE:
+            raise StepFailure(
+                f"Newton's method did not converge in {MAX_ITERATIONS} iterations. "
+                "Check that hessian is the derivative of gradient"
+            )

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from rislab.errors import InputError
-from rislab.team import Vector
+from rislab.team import Mask, Vector
 
 
 class L1:
@@ -85,6 +85,10 @@ class Friction:
     @cached_property
     def bounded(self) -> bool:
         return bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
+
+    @cached_property
+    def kinked(self) -> Mask:
+        return (self.up > 0) | (self.down > 0)
 
     @cached_property
     def magnitude(self) -> Vector:

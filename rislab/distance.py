@@ -6,7 +6,8 @@ import numpy as np
 
 from rislab.dissipation import Friction, excess
 from rislab.metric import Metric
-from rislab.newton import Engine, Newton
+from rislab.newton import Descent
+from rislab.scaling import Engine, Tangent
 from rislab.subproblem import Subproblem
 from rislab.team import Team, Vector
 
@@ -18,13 +19,13 @@ class Distance:
         """`engine` has V for its Hessian. A lumped V needs none."""
         self._metric, self._team = metric, team
         self._origin = np.zeros_like(metric.diagonal)
-        self._newton = Newton(engine, team, len(self._origin)) if engine else None
+        self._tangent = Tangent(engine, team, len(self._origin)) if engine else None
         self._last: Vector | None = None
 
     def squared_share(self, gradient: Vector, up: Vector, down: Vector) -> float:
         """This rank's share of the squared distance, so that callers can merge reductions."""
         metric = self._metric
-        if self._newton is None:
+        if self._tangent is None:
             return float(excess(gradient, up, down) ** 2 @ metric.inverse_diagonal)
 
         load = gradient * metric.measured
@@ -35,7 +36,8 @@ class Distance:
 
         friction = Friction.unbounded(*(np.where(metric.measured, k, np.inf) for k in (up, down)))
         problem = Subproblem(evaluate, self._origin, friction, metric, math.inf, self._team)
-        found = self._newton.minimise(problem, problem.at_rest(0.0, load), self._last)
-        self._team.work.auxiliary_iterations += self._newton.iterations
+        descent = Descent(self._tangent, problem, problem.at_rest(0.0, load))
+        found = descent.solve(self._last)
+        self._team.work.auxiliary_iterations += descent.iterations
         self._last = found.v
         return float(found.normal @ found.v)

@@ -36,5 +36,11 @@ class Interrupted(RislabError):
     signal: int = 0
 
 
+NOT_FINITE = (
+    "the energy or its gradient is not finite. Check logarithms, roots and divisions in it, "
+    "and keep the state in their range with bounds"
+)
+
+
 class StepFailure(Exception):
     """One attempt failed, on all ranks alike. A shorter step may succeed."""

@@ -7,15 +7,16 @@ tolerance depends on the user's units.
 
 import math
 from dataclasses import dataclass
-from typing import Any, Protocol
+from functools import cached_property
 
 import numpy as np
 
-from rislab.errors import StepFailure
+from rislab import rounding
+from rislab.errors import NOT_FINITE, StepFailure
+from rislab.scaling import TOLERANCE, Tangent
 from rislab.subproblem import Iterate, Subproblem, clip
-from rislab.team import EPS, Mask, Team, Vector
+from rislab.team import Mask, Vector
 
-TOLERANCE = 1e-8  # on the residual, relative to the forces at play
 MAX_ITERATIONS = 60
 
 _ARMIJO = 1e-4
@@ -24,35 +25,9 @@ _MAX_SHIFTS = 30
 # A symmetric saddle repels too slowly to leave. It is stationary, so in the end it will do.
 _ITERATIONS_AVOIDING_SADDLES = 25
 
-NOT_FINITE = (
-    "the energy or its gradient is not finite. Check logarithms, roots and divisions in it, "
-    "and keep the state in their range with bounds"
-)
 
-
-class Engine(Protocol):
-    """Linear algebra for the generalised Jacobian, and the iteration that calls `Newton`."""
-
-    stale_contraction: float
-    """An old Hessian serves on while one iteration shrinks the residual by this factor."""
-
-    def assemble_hessian(self, x: Vector) -> Vector:
-        """Store the Hessian H at `x`, and return its diagonal."""
-
-    def curve(self, v: Vector) -> Vector:
-        """`H v`."""
-
-    def set_jacobian(self, scale: Vector, shift: float, diagonal: Vector) -> None:
-        """Set `J = diag(scale) (H + shift·V) diag(scale) + diag(diagonal)`."""
-
-    def solve(self, rhs: Vector) -> Vector | None:
-        """`J⁻¹ rhs`, or None on a breakdown."""
-
-    def negative_eigenvalues(self) -> int:
-        """Of J, as far as the last solve has shown."""
-
-    def iterate(self, newton: "Newton") -> None:
-        """Call `linearise` and `advance` until `scaled_residual` is small, or raise."""
+class NotConvex(StepFailure):
+    """The iteration has needed more shifts than it was given."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -63,76 +38,86 @@ class _ActiveSet:
     stiffness: Vector
 
 
-class Newton:
-    """Solves a sequence of related subproblems, and keeps the Hessian between them."""
+class Descent:
+    """The solve of one subproblem. It ends on a stationary point no higher than `rest`."""
 
     current: Iterate
     error: float  # the norm of `scaled_residual`
-    iterations: int
     _active: _ActiveSet
 
-    def __init__(self, engine: Engine, team: Team, size: int, width: int = 1) -> None:
-        """The unknowns come in groups of `width`, each member with a physical unit of its own."""
-        self.engine = engine
-        self._team = team
-        self._blocks = [slice(first, None, width) for first in range(width)]
-        self._hessian_diagonal: Vector | None = None
-        self._block_stiffness = [0.0] * width
-        self._unit = np.ones(size)
-        self.stale = True
-
-    def minimise(
-        self,
-        problem: Subproblem,
-        rest: Iterate,
-        guess: Vector | None = None,
-        guess_on_sphere: bool = False,
-        stake: float = math.inf,
-        reduction: float = 0.0,
-    ) -> Iterate:
-        """A stationary point no higher than `rest`.
-
-        The search gives up where it meets non-convexity after a descent of more than `stake`.
-        It ends early once the residual at rest has shrunk by the factor `reduction`.
-        """
+    def __init__(
+        self, tangent: Tangent, problem: Subproblem, rest: Iterate, reduction: float = 0.0
+    ) -> None:
+        """It ends early once the residual at rest has shrunk by the factor `reduction`."""
+        self._tangent, self._engine, self._team = tangent, tangent.engine, tangent.team
+        self._problem, self._rest, self._reduction = problem, rest, reduction
+        self._unit = tangent.unit
         self.iterations = 0
-        self._problem, self._rest, self._stake = problem, rest, stake
-        self._last_shift = 0.0
+        self._fresh = False  # whether the Hessian is that of `current`
         # Where a state has a say, the equilibrium fields are taken to be in balance at rest.
-        drive_squared, unbalanced, has_state = self._team.sum(
+        drive_squared, unbalanced, self._has_state = self._team.sum(
             rest.residual**2 @ problem.metric.inverse_diagonal,
             np.count_nonzero(rest.residual),
             np.count_nonzero(problem.metric.measured),
         )
         if not math.isfinite(drive_squared + rest.energy):
             raise StepFailure(NOT_FINITE)
-        if not (drive_squared if has_state else unbalanced):
-            return rest
+        self._is_driven = bool(drive_squared if self._has_state else unbalanced)
         self._drive_shift = math.sqrt(drive_squared) / problem.radius
-        # The last Hessian may be from a wild trial, beside which any force looks like rounding.
-        if self._hessian_diagonal is None or self._choose_scales():
-            self._assemble_hessian(rest.x)
-            self._choose_scales()
-        decisive = rest.residual * problem.metric.measured if has_state else rest.residual
-        error_at_rest = self._measure(decisive)
-        if error_at_rest <= TOLERANCE:
-            return rest
-        self._force *= max(1.0, reduction * error_at_rest / TOLERANCE)
 
-        self.current = rest
+    @cached_property
+    def _error_at_rest(self) -> float:
+        """Sets the scales too."""
+        tangent, problem, rest = self._tangent, self._problem, self._rest
+        scales = None if tangent.x is None else tangent.scales(problem, rest, self._drive_shift)
+        # The last Hessian may be from a wild trial, beside which any force looks like rounding.
+        if scales is None or scales.by_hessian:
+            tangent.assemble(rest.x)
+            scales = tangent.scales(problem, rest, self._drive_shift)
+        self._force, self.rounding = scales.force, scales.rounding
+        decisive = rest.residual * problem.metric.measured if self._has_state else rest.residual
+        error = tangent.size(decisive) / self._force if self._force else 0.0
+        self._force *= max(1.0, self._reduction * error / TOLERANCE)
+        return error
+
+    @property
+    def stays(self) -> bool:
+        """Whether `rest` is stationary already."""
+        return not self._is_driven or self._error_at_rest <= TOLERANCE
+
+    def solve(
+        self, guess: Vector | None = None, on_sphere: bool = False, shifts: float = math.inf
+    ) -> Iterate:
+        """Raises `NotConvex` after more than `shifts` iterations that needed a shift."""
+        problem, start = self._problem, self._rest
+        if self.stays:
+            return start
         if guess is None and problem.radius < math.inf:
-            guess, guess_on_sphere = -rest.residual * problem.metric.inverse_diagonal, True
+            guess, on_sphere = -start.residual * problem.metric.inverse_diagonal, True
         if guess is not None:
-            start = problem.at(
-                *problem.retract(guess, problem.limits, guess_on_sphere), settled=True
-            )
-            if start.objective <= rest.objective + self._rounding:
-                self.current = start
-        self.error = self._measure(self.current.residual)
+            trial = problem.at(*problem.retract(guess, problem.limits, on_sphere), settled=True)
+            if trial.objective <= start.objective + self.rounding:
+                start = trial
+        return self._iterate(start, shifts)
+
+    def resume(self, start: Iterate) -> Iterate:
+        """Go on from any point, even if `rest` is stationary."""
+        _ = self._error_at_rest
+        # There may be no force at play at rest, so those at the start count too.
+        there = self._tangent.scales(self._problem, start, self._drive_shift)
+        self._force = max(self._force, there.force)
+        self.rounding = max(self.rounding, there.rounding)
+        self._tangent.stale = True
+        return self._iterate(start, math.inf)
+
+    def _iterate(self, start: Iterate, shifts: float) -> Iterate:
+        self.current, self.error = start, self._tangent.size(start.residual) / self._force
+        self._shifts_left, self._last_shift = shifts, 0.0
+        self._first = self.iterations
         self._fresh, self._first_was_slow = False, False
         self._response: Vector | None = None  # of the Jacobian to the sphere's normal
-        self.engine.iterate(self)
-        self.stale = self._first_was_slow
+        self._engine.iterate(self)
+        self._tangent.stale = self._first_was_slow
         return self.current
 
     def scaled_residual(self) -> Vector:
@@ -143,8 +128,9 @@ class Newton:
 
     def linearise(self) -> None:
         """Find the active set, and hand the generalised Jacobian to the engine."""
-        if self.stale:
-            self._assemble_hessian(self.current.x)
+        if self._tangent.stale:
+            self._tangent.assemble(self.current.x)
+            self._fresh = True
         active = self._active_set()
         # While the iteration converges fast on the same nodes, the last Jacobian will do.
         serves = self._response is not None and not self._fresh and self.current.on_sphere
@@ -156,74 +142,27 @@ class Newton:
 
     def advance(self, solution: Vector | None) -> None:
         """Take one damped step, given the engine's solution of `J y = scaled_residual`."""
+        tangent = self._tangent
         found = self._direction(solution)
         if found is None and not self._fresh:
-            self.stale = True
+            tangent.stale = True
             self.linearise()
-            found = self._direction(self.engine.solve(self.scaled_residual()))
+            found = self._direction(self._engine.solve(self.scaled_residual()))
         if found is None:
             found = self._shifted_direction()
         previous_error = self.error
         self._search(*found)
-        self.stale = self.error > self.engine.stale_contraction * previous_error
+        tangent.stale = self.error > self._engine.stale_contraction * previous_error
         self._fresh = False
-        if self.iterations == 0:
-            self._first_was_slow = self.stale
+        if self.iterations == self._first:
+            self._first_was_slow = tangent.stale
         self.iterations += 1
-
-    def _assemble_hessian(self, x: Vector) -> None:
-        self._hessian_diagonal = np.abs(self.engine.assemble_hessian(x))
-        # An infinite curvature, as of |z|^1.5 at zero, gives no scale.
-        self._hessian_diagonal[~np.isfinite(self._hessian_diagonal)] = 0.0
-        self.stale, self._fresh = False, True
-
-    def _stiffness(self, shift: float) -> Vector:
-        assert self._hessian_diagonal is not None
-        return self._hessian_diagonal + shift * self._problem.metric.diagonal
-
-    def _choose_scales(self) -> bool:
-        """Set the unit of each block, the size of forces, and the energy's rounding error.
-
-        Returns whether the Hessian had a say: by changing a unit, or by hiding forces in rounding.
-        """
-        problem, rest = self._problem, self._rest
-        stiffness = self._stiffness(self._drive_shift)
-        # Equilibrium fields have no threshold, so their reactions set the scale.
-        forces = problem.friction.magnitude + np.abs(
-            np.where(problem.metric.measured, rest.residual, rest.gradient)
-        )
-        terms = self._stiffness(0.0) * np.abs(rest.x)
-        shares: list[Any] = [(terms + forces) @ np.abs(rest.x)]
-        for block in self._blocks:
-            part, gross = forces[block], terms[block]
-            shares += [len(part), stiffness[block].sum(), part @ part, gross @ gross]
-        energy_terms, *sums = self._team.sum(*shares)
-
-        before = list(self._block_stiffness)
-        force_squared = gross_squared = count = 0.0
-        for i, block in enumerate(self._blocks):
-            size, total, block_force, block_gross = sums[4 * i : 4 * i + 4]
-            mean = total / size if total > 0 else 1.0
-            # Units change seldom, since a change spoils the preconditioner.
-            if not 0.03 < self._block_stiffness[i] / mean < 30:
-                self._block_stiffness[i] = mean
-                self._unit[block] = mean**-0.5
-            force_squared += block_force / self._block_stiffness[i]
-            gross_squared += block_gross / self._block_stiffness[i]
-            count += size
-        attainable = 16 * EPS * math.sqrt(gross_squared)
-        self._force = max(math.sqrt(force_squared), attainable / TOLERANCE)
-        self._rounding = EPS * ((32 + count / 4) * abs(rest.energy) + 32 * energy_terms)
-        return before != self._block_stiffness or self._force > 10 * math.sqrt(force_squared)
-
-    def _measure(self, residual: Vector) -> float:
-        scaled = residual * self._unit / self._force
-        return math.sqrt(self._team.sum(scaled @ scaled)[0])
 
     def _active_set(self) -> _ActiveSet:
         v, residual = self.current.v, self.current.residual
         least, greatest = limits = self._problem.orthant(self.current)
-        stiffness = self._stiffness(max(self.current.multiplier, self._drive_shift))
+        shift = max(self.current.multiplier, self._drive_shift)
+        stiffness = self._tangent.diagonal + shift * self._problem.metric.diagonal
         stiffness = np.where(stiffness > 0, stiffness, self._unit**-2)
         # A node is free if one Jacobi step would leave it strictly inside its limits.
         jacobi = -residual / stiffness
@@ -235,7 +174,7 @@ class Newton:
     def _set_jacobian(self, extra_shift: float, damping: float) -> None:
         active, self._response = self._active, None
         weight = np.where(active.free, damping * ~self._problem.metric.measured, 1.0)
-        self.engine.set_jacobian(
+        self._engine.set_jacobian(
             self._unit * active.free,
             self.current.multiplier + extra_shift,
             weight * active.stiffness * self._unit**2,
@@ -248,12 +187,12 @@ class Newton:
         current, active = self.current, self._active
         unit = self._unit * active.free
         step = active.pinned_step - solution * unit * self._force
-        negative = self.engine.negative_eigenvalues()
+        negative = self._engine.negative_eigenvalues()
         follows_sphere = False
         if current.on_sphere:
             # Border the system with the linearised constraint: a second right-hand side.
             if self._response is None:
-                self._response = self.engine.solve(current.normal * unit)
+                self._response = self._engine.solve(current.normal * unit)
             if self._response is None:
                 return None
             response = self._response * unit
@@ -264,7 +203,7 @@ class Newton:
                 step -= (change if follows_sphere else -current.multiplier) * response
             if follows_sphere and compliance < 0:
                 negative -= 1  # this direction leaves the sphere, so it does no harm
-        if negative > 0 and self.iterations < _ITERATIONS_AVOIDING_SADDLES:
+        if negative > 0 and self.iterations - self._first < _ITERATIONS_AVOIDING_SADDLES:
             return None
         (slope,) = self._team.sum(current.residual @ step)
         return (step, follows_sphere) if slope < 0 else None
@@ -272,15 +211,16 @@ class Newton:
     def _shifted_direction(self) -> tuple[Vector, bool]:
         """Raise the shift until the step descends. In the limit it is the steepest descent."""
         problem, current = self._problem, self.current
-        if self._rest.objective - current.objective > self._stake:
-            raise StepFailure("a jump begins within the step. Lower tau_min")
+        self._shifts_left -= 1
+        if self._shifts_left < 0:
+            raise NotConvex
         (drive_squared,) = self._team.sum(current.residual**2 @ problem.metric.inverse_diagonal)
         # Some eigenvalue lies this close to the multiplier, so the shift fades with the residual.
         base = max(math.sqrt(drive_squared) / problem.radius, self._last_shift / 4)
         for attempt in range(_MAX_SHIFTS):
             self._last_shift = base * 4.0**attempt
             self._set_jacobian(self._last_shift, 1e-9 * 4.0**attempt)
-            found = self._direction(self.engine.solve(self.scaled_residual()))
+            found = self._direction(self._engine.solve(self.scaled_residual()))
             if found is not None:
                 self._response = None  # a shifted Jacobian serves once
                 return found
@@ -294,8 +234,8 @@ class Newton:
         problem, current = self._problem, self.current
         length = 1.0 if follows_sphere else self._length_to_sphere(step)
         to_sphere = follows_sphere or length < 1
-        ceiling = min(current.objective, self._rest.objective) + self._rounding
-        for _ in range(_MAX_BACKTRACKS):
+        lowest = min(current.objective, self._rest.objective)
+        for attempt in range(_MAX_BACKTRACKS):
             v = current.v + length * step
             trial = problem.at(*problem.retract(v, self._active.limits, to_sphere))
             scaled = trial.residual * self._unit / self._force
@@ -305,8 +245,16 @@ class Newton:
             error = math.sqrt(error_squared)
             finite = math.isfinite(error + trial.objective)
             falls = trial.objective < current.objective + _ARMIJO * min(predicted, 0.0)
+            level = trial.objective <= lowest + self.rounding
+            # A full step that disappoints may have met rounding, and not the energy's shape.
+            disappoints = not (falls or level) or (error > self.error / 2 and self._fresh)
+            if finite and attempt == 0 and (disappoints or error >= self.error):
+                error *= self._allow_for_rounding(length * step)
+                level = trial.objective <= lowest + self.rounding
+                if self.error <= TOLERANCE:
+                    return
             # Near the solution the objective is all rounding, and the residual decides.
-            if finite and (falls or (trial.objective <= ceiling and error < self.error)):
+            if finite and (falls or (level and error < self.error)):
                 self.current, self.error = trial, error
                 return
             length /= 2
@@ -317,6 +265,15 @@ class Newton:
             if finite
             else NOT_FINITE
         )
+
+    def _allow_for_rounding(self, step: Vector) -> float:
+        """Raise the scales to the measured rounding. Returns the factor by which errors fall."""
+        free = self._active.free
+        found = rounding.measure(self._problem, self._tangent, self.current, step * free, free)
+        self.rounding = max(self.rounding, found.energy)
+        factor = self._force / max(self._force, found.force / TOLERANCE)
+        self._force, self.error = self._force / factor, self.error * factor
+        return factor
 
     def _length_to_sphere(self, step: Vector) -> float:
         """The share of `step` that stays in the ball, at most 1."""

@@ -20,7 +20,7 @@ class Trace(NamedTuple):
 class Predictor:
     def __init__(self, metric: Metric, team: Team) -> None:
         self._metric, self._team = metric, team
-        self.latest = Trace(np.zeros_like(metric.diagonal), 0.0, False)
+        self.latest = self.accepted = Trace(np.zeros_like(metric.diagonal), 0.0, False)
         self._accepted: list[Trace] = []  # of one kind, the newest first
 
     def note(self, found: Iterate, span: float) -> None:
@@ -29,8 +29,20 @@ class Predictor:
         extent = found.norm if on_sphere else span if found.norm > 0 else 0.0
         self.latest = Trace(found.v, extent, on_sphere)
 
+    def forget(self) -> None:
+        """Drop an increment that a ball has held, if the last accepted one was not held."""
+        if self.latest.on_sphere and not self.accepted.on_sphere:
+            self.latest = self.accepted
+
+    def restore(self, trace: Trace) -> None:
+        self.latest = self.accepted = trace
+
+    @property
+    def last_move(self) -> Vector:
+        return self.accepted.v * self._metric.measured
+
     def accept(self) -> None:
-        latest = self.latest
+        self.accepted = latest = self.latest
         alike = [trace for trace in self._accepted[:2] if trace.on_sphere == latest.on_sphere]
         self._accepted = [latest, *alike] if latest.extent > 0 else []
 

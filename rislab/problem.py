@@ -11,16 +11,16 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from rislab.curvature import Curvature
 from rislab.dissipation import Friction
 from rislab.distance import Distance
 from rislab.errors import InputError
 from rislab.metric import Metric
-from rislab.newton import Newton
+from rislab.noise import noise
+from rislab.scaling import Tangent
 from rislab.solution import COLUMNS
-from rislab.subproblem import Iterate, Subproblem
+from rislab.spacing import Spacing
 from rislab.team import Team, Vector
-
-_GUESS_REDUCTION = 0.03  # Newton on the coupled system does the rest
 
 type Fingerprint = dict[str, str | list[float]]
 """Named parts of a problem, each as text or as numbers that agree up to rounding."""
@@ -37,7 +37,9 @@ class Point:
 
 
 class FrameWriter(Protocol):
-    def write(self, folder: Path, stem: str, point: Point, moved: Vector) -> str:
+    def write(
+        self, folder: Path, stem: str, point: Point, moved: Vector, mode: Vector | None
+    ) -> str:
         """Write this rank's part of a frame, and return the name of the frame's main file."""
 
 
@@ -48,7 +50,7 @@ class Model(ABC):
     initial: Vector
     friction: Friction
     metric: Metric
-    newton: Newton
+    tangent: Tangent
     distance: Distance
     keys: NDArray[np.int64]
     """A number for each unknown that does not depend on the partition."""
@@ -65,7 +67,7 @@ class Model(ABC):
 
     @abstractmethod
     def set_time(self, t: float) -> None:
-        """Apply the loads of time `t`, at which `newton` then takes the Hessian."""
+        """Apply the loads of time `t`, at which `tangent` then takes the Hessian."""
 
     @abstractmethod
     def probe(self, point: Point) -> dict[str, float]:
@@ -76,8 +78,8 @@ class Model(ABC):
         """Put `point` into the user's objects, and return a copy of the state as they see it."""
 
     @abstractmethod
-    def fingerprint(self, t_end: float) -> Fingerprint:
-        """What a checkpoint must share with this problem."""
+    def fingerprint(self, t_end: float, version: int = 2) -> Fingerprint:
+        """What a checkpoint of that format must share with this problem."""
 
     def settle(self, t: float, x: Vector, reduction: float = 0.0) -> tuple[Vector, float, Vector]:
         """`x` with its further fields in equilibrium, and what `evaluate` gives there.
@@ -89,6 +91,24 @@ class Model(ABC):
     def audit(self, point: Point, direction: Vector | None = None) -> None:  # noqa: B027
         """Raise if hand-written derivatives are wrong at `point`."""
 
+    def audit_around(self, point: Point) -> None:  # noqa: B027
+        """The same at and near a point from which no step succeeds."""
+
+    def prepare(self, t_end: float) -> None:
+        """Check the problem for a run up to `t_end`."""
+        self.set_time(t_end)  # a load that ends too early fails now
+
+    def load_spacing(self, t_end: float) -> Spacing | None:
+        """For the quadrature, if the loads can be sampled apart from the state."""
+        return None
+
+    def curvature(self, shared: bool) -> Curvature:
+        """If `shared`, it may leave its Hessian and its factor to Newton's method."""
+        return Curvature(self._curvature_tangent(shared), noise(self.keys))
+
+    @abstractmethod
+    def _curvature_tangent(self, shared: bool) -> Tangent: ...
+
     def versions(self) -> dict[str, str]:
         return {}
 
@@ -97,30 +117,25 @@ class Model(ABC):
         energy, faults = self.team.sum(share, np.count_nonzero(~np.isfinite(gradient)))
         return Point(t, x, math.nan if faults else energy, gradient)
 
-    def increment(
-        self, start: Point, radius: float, guess: Vector | None, guess_on_sphere: bool, stake: float
-    ) -> Iterate:
-        """Solve the increment problem from `start`, at its time. See `Newton.minimise`."""
-        self.set_time(start.t)
-        problem = Subproblem(
-            lambda x: self.evaluate(start.t, x),
-            start.x,
-            self.friction,
-            self.metric,
-            radius,
-            self.team,
-            (lambda x: self.settle(start.t, x, _GUESS_REDUCTION))
-            if self.has_further_fields
-            else None,
+    def singularity(self, t: float, x: Vector) -> str | None:
+        """The cause of a failure at `x`, if the energy is finite there and a derivative is not."""
+        share, gradient = self.evaluate(t, x)
+        self.tangent.assemble(x)
+        energy, first, second = self.team.sum(
+            share, np.count_nonzero(~np.isfinite(gradient)), not self.tangent.is_finite
         )
-        rest = problem.at_rest(start.energy, start.gradient)
-        found = None
-        try:
-            found = self.newton.minimise(problem, rest, guess, guess_on_sphere, stake)
-        finally:
-            self.team.work.increments += found is not rest
-            self.team.work.newton_iterations += self.newton.iterations
-        return found
+        if not math.isfinite(energy) or not (first or second):
+            return None
+        return (
+            f"the energy is finite, but its {'first' if first else 'second'} derivative is not "
+            "finite. The usual cause is a square root, a norm or a fractional power at zero. Add a "
+            "small constant under it, as in sqrt(inner(e, e) + 1e-12)"
+        )
+
+    def distance_at(self, point: Point) -> float:
+        stable_set = self.friction.stable_set(point.x, point.x)
+        (squared,) = self.team.sum(self.distance.squared_share(point.gradient, *stable_set))
+        return math.sqrt(max(squared, 0.0))
 
 
 class Problem(ABC):

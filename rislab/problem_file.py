@@ -32,7 +32,7 @@ def load(name: str, flags: dict[str, Any]) -> tuple[Problem, dict[str, Any]]:
     if not isinstance(problem, Problem) or not isinstance(settings, Mapping):
         raise InputError(
             f"{name} is not a problem file. Define problem, as an ArrayProblem, a FormProblem or a "
-            'function that returns one, and settings, such as {"t_end": 1.0, "tol": 1e-4}.'
+            'function that returns one, and settings, such as {"t_end": 1.0}.'
         )
     return problem, dict(settings)
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from rislab.residuals import Residuals
-from rislab.schemes import Segment
+from rislab.segment import Segment
 
 # Time that stands still for this many times the last step's length is no mere catching up.
 _LONG_FREEZE = 16

@@ -1,79 +1,88 @@
-"""How a step is proposed: the paper's lagged scheme, and the implicit one."""
+"""What the loop needs from a scheme, and the two whose step has one size in s."""
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from rislab.control import Control
+from rislab.increment import Increment, Outcome
 from rislab.predictor import Predictor
 from rislab.problem import Model, Point
+from rislab.residuals import Residuals, Tolerances, measure
+from rislab.segment import Segment
+from rislab.settings import Settings
+from rislab.spacing import FINEST, Spacing
 from rislab.subproblem import Iterate
-from rislab.team import Vector
-
-_ROOM = 6  # how much faster than in the last step a slip may become
-
-
-@dataclass(frozen=True, slots=True)
-class Segment:
-    """A straight piece of the curve."""
-
-    start: Point
-    end: Point
-    change: Vector  # of the state; zero on equilibrium fields
-    norm: float
-    dissipated: float
-    multiplier: float
-    length: float  # in s
-    begins_jump: bool = False  # as far as the scheme knows
-
-    @property
-    def duration(self) -> float:
-        return self.end.t - self.start.t
-
-
-@dataclass(slots=True)
-class Memory:
-    """What a scheme carries from step to step, beside its predictor."""
-
-    duration: float = 0.0  # of the last step
-    travel: float = 0.0  # of the state, since time last advanced
-    time_rate: float = 1.0  # the expected t'
-    unstable: bool = True
-    norm: float = 0.0  # of the last step
-    slips: int = 0  # in a row, since the last stick, jump or corner
 
 
 class Scheme(ABC):
-    def __init__(self, model: Model, tol: float | None) -> None:
-        self._model, self._tol = model, tol
-        self.memory = Memory()
+    """Proposes steps and judges them. The loop tells it which were accepted."""
+
+    tried: float  # the size of the last proposal
+
+    def __init__(self, model: Model, settings: Settings) -> None:
+        self._model, self._settings = model, settings
         self.predictor = Predictor(model.metric, model.team)
+        # The lagged scheme only reports, and must not feel it in Newton's method.
+        shared = settings.scheme == "implicit"
+        self._curvature = model.curvature(shared) if settings.stability else None
+        t_end, gap = settings.t_end, settings.load_spacing
+        found = None if gap else model.load_spacing(t_end)
+        self._spacing = found or Spacing.even(gap or FINEST * t_end)
 
     @abstractmethod
-    def propose(self, start: Point, size: float, stop: float) -> Segment | None:
-        """A step of about `size` that does not pass the time `stop`. None at the curve's end."""
+    def propose(self, start: Point, s: float, stop: float) -> Segment | None:
+        """A step that does not pass the time `stop`. None at the curve's end."""
 
-    def accept(self, segment: Segment) -> None:
-        """Take note of an accepted step."""
-        self.predictor.accept()
+    @abstractmethod
+    def judge(self, segment: Segment) -> Residuals:
+        """Measure the last proposal."""
 
-    def longest(self) -> float:
-        """A limit on the size of the next step."""
-        return math.inf
+    @abstractmethod
+    def accept(self, segment: Segment, residuals: Residuals, s: float) -> float:
+        """Adapt to a step that set out at `s`, and return where it ends."""
 
-    def _solve(self, start: Point, radius: float, span: float, stake: float = math.inf) -> Iterate:
-        """Solve an increment that answers the change of load over the time `span`."""
-        found = self._model.increment(start, radius, *self.predictor.guess(radius, span), stake)
-        self.predictor.note(found, span)
-        return found
+    @abstractmethod
+    def shorten(self, s: float) -> bool:
+        """Adapt to a proposal that failed. Returns whether a shorter one is allowed."""
 
-    def _segment(
-        self, start: Point, end: Point, found: Iterate, length: float, share: float = 1.0
-    ) -> Segment:
-        change = found.v * (share * self._model.metric.measured)
-        norm, dissipated = share * found.norm, share * found.dissipated
-        return Segment(start, end, change, norm, dissipated, found.multiplier, length)
+    @abstractmethod
+    def snapshot(self) -> dict[str, Any]:
+        """The numbers from which `restore` goes on."""
+
+    @abstractmethod
+    def restore(self, numbers: dict[str, Any], point: Point) -> None: ...
+
+    def progress(self, s: float, t: float) -> float:
+        """How far the run has come, in runs of its usual length."""
+        return s / self._settings.t_end
+
+    def runs_away(self, s: float) -> bool:
+        """Whether the curve has grown so long that it will not end."""
+        return s > 1e15 * self._settings.t_end
+
+    def curvature_at_rest(self, point: Point) -> float:
+        if self._curvature is None:
+            return math.nan
+        increment = Increment(self._model, point)
+        return increment.least_curvature(increment.rest, self._curvature)
+
+    def _segment(self, start: Point, t: float, outcome: Outcome) -> Segment:
+        found = outcome.found
+        return Segment(
+            start,
+            Point(t, found.x, found.energy, found.gradient),
+            found.v * self._model.metric.measured,
+            found.norm,
+            found.dissipated,
+            found.multiplier,
+            t - start.t + found.norm,
+            curvature=outcome.curvature,
+            mode=outcome.mode,
+        )
 
 
 def _slack(size: float, stop: float) -> float:
@@ -81,21 +90,64 @@ def _slack(size: float, stop: float) -> float:
     return 1e-9 * size + 1e-13 * stop
 
 
-def _reached(t: float, found: Iterate) -> Point:
-    return Point(t, found.x, found.energy, found.gradient)
+def time_after(t: float, duration: float, stop: float) -> float:
+    later = max(t + duration, float(np.nextafter(t, np.inf)))
+    return stop if later >= stop - _slack(duration, stop) else later
 
 
-class Lagged(Scheme):
-    """Solve at the old time, then spend what is left of the step on time."""
+class _Sized(Scheme):
+    """A scheme with one size, which a `Control` sets."""
 
-    _solved: tuple[Point, Iterate] | None = None
+    def __init__(self, model: Model, settings: Settings, control: Control) -> None:
+        super().__init__(model, settings)
+        self._control = control
+        self._duration = 0.0  # of the last step
+        self._unstable = True
 
-    def propose(self, start: Point, size: float, stop: float) -> Segment | None:
+    def judge(self, segment: Segment) -> Residuals:
+        tol = self._settings.tol
+        return measure(self._model, segment, tol and Tolerances(tol, tol), self._spacing)  # type: ignore[arg-type]
+
+    def accept(self, segment: Segment, residuals: Residuals, s: float) -> float:
+        settings = self._settings
+        self.predictor.accept()
+        self._duration, self._unstable = segment.duration, segment.multiplier > 0
+        s = self._control.arrival(s, segment.length)
+        self._control.accept(residuals.largest, settings.tau_max or max(settings.t_end, s))
+        return s
+
+    def shorten(self, s: float) -> bool:
+        self._control.reject(self.tried)
+        return self._control.size >= max(self._settings.tau_min, 1e-15 * s)
+
+    def snapshot(self) -> dict[str, Any]:
+        memory = {"duration": self._duration, "unstable": self._unstable}
+        return {"size": self._control.size, "scheme": memory}
+
+    def restore(self, numbers: dict[str, Any], point: Point) -> None:
+        self._control.size, memory = numbers["size"], numbers["scheme"]
+        self._duration, self._unstable = memory["duration"], memory["unstable"]
+
+    def _solve(self, increment: Increment, radius: float, span: float) -> Outcome:
+        """Solve an increment that answers the change of load over the time `span`."""
+        outcome = increment.solve(radius, *self.predictor.guess(radius, span))
+        self.predictor.note(outcome.found, span)
+        return outcome
+
+
+class Lagged(_Sized):
+    """The paper's scheme: solve at the old time, then spend what is left of the step on time."""
+
+    _solved: tuple[Point, Outcome] | None = None
+
+    def propose(self, start: Point, s: float, stop: float) -> Segment | None:
         if start.t >= stop:
             return None
-        found = self._increment(start, size)
+        self.tried = size = self._control.next_size(s)
+        outcome = self._increment(start, size)
+        found, frozen = outcome.found, self._segment(start, start.t, outcome)
         if found.on_sphere:
-            return self._segment(start, _reached(start.t, found), found, size)
+            return replace(frozen, length=size)
 
         t, share, x = start.t + (size - found.norm), 1.0, found.x
         if t > stop + _slack(size, stop):
@@ -103,86 +155,63 @@ class Lagged(Scheme):
             x = self._model.friction.move(start.x, share * found.v)
         if t >= stop - _slack(size, stop):
             t = stop
-        return self._segment(start, self._model.point(t, x), found, share * size, share)
+        return replace(
+            frozen,
+            end=self._model.point(t, x),
+            change=share * frozen.change,
+            norm=share * found.norm,
+            dissipated=share * found.dissipated,
+            length=share * size,
+        )
 
-    def _increment(self, start: Point, radius: float) -> Iterate:
+    def _increment(self, start: Point, radius: float) -> Outcome:
         # A retry solves the same problem in a smaller ball, which may still hold the solution.
-        if self._solved and self._solved[0] is start and self._solved[1].norm < radius:
+        if self._solved and self._solved[0] is start and self._solved[1].found.norm < radius:
             return self._solved[1]
-        found = self._solve(start, radius, self.memory.duration)
-        self._solved = None if found.on_sphere else (start, found)
-        return found
+        increment = Increment(self._model, start)
+        outcome = self._solve(increment, radius, self._duration)
+        if self._curvature is not None:
+            outcome = Outcome(
+                outcome.found, increment.least_curvature(outcome.found, self._curvature)
+            )
+        self._solved = None if outcome.found.on_sphere else (start, outcome)
+        return outcome
 
-    def accept(self, segment: Segment) -> None:
-        super().accept(segment)
-        self.memory.duration = segment.duration
 
+class UniformImplicit(_Sized):
+    """Advance time by the size, then solve. While the state is unstable, move it by the size."""
 
-class Implicit(Scheme):
-    """Advance time, then solve at the new time. Time stands still while the state is unstable."""
-
-    _on_corner = False
-
-    def propose(self, start: Point, size: float, stop: float) -> Segment | None:
-        if self.memory.unstable:
-            found = self._solve(start, size, 0.0)
-            if found.norm > _slack(0.0, stop):
-                return self._segment(start, _reached(start.t, found), found, found.norm)
-            self.memory.unstable = False
+    def propose(self, start: Point, s: float, stop: float) -> Segment | None:
+        self.tried = size = self._control.next_size(s)
+        if self._unstable:
+            outcome = self._solve(Increment(self._model, start, self._curvature), size, 0.0)
+            if outcome.found.norm > _slack(0.0, stop):
+                return self._segment(start, start.t, outcome)
+            self._unstable = False
         if start.t >= stop:
             return None
+        t = time_after(start.t, size, stop)
+        increment = Increment(self._model, self._model.point(t, start.x), self._curvature)
+        segment = self._segment(start, t, self._slip(increment, size, t - start.t))
+        return replace(segment, begins_jump=segment.multiplier > 0)
 
-        duration = size if self._tol is None else size * self.memory.time_rate
-        t = max(start.t + duration, np.nextafter(start.t, np.inf))
-        if t >= stop - _slack(duration, stop):
-            t = stop
-        loaded = self._model.point(float(t), start.x)
-        duration = loaded.t - start.t
-        if self._tol is None:
-            found = self._slip(loaded, size, duration)
-        else:
-            # The ball leaves room for a slip that speeds up. But a step that runs far into a jump
-            # is bound to fail the test, so it is held back or, if it is dear, given up early.
-            stake = 0.2 * self._tol if self._model.has_further_fields else math.inf
-            radius = 2 * size
-            if self.memory.slips >= 2:
-                radius = min(radius, _ROOM * self.memory.norm * duration / self.memory.duration)
-            found = self._solve(loaded, radius, duration, stake)
-        self._on_corner = loaded.t == stop
-        segment = self._segment(start, _reached(loaded.t, found), found, duration + found.norm)
-        return replace(segment, begins_jump=self._tol is None and found.multiplier > 0)
-
-    def longest(self) -> float:
-        # A jump sets out from the length that the state last moved, not from that of a time step.
-        entering = self._tol is not None and self.memory.unstable and self.memory.norm > 0
-        return 2 * self.memory.norm if entering else math.inf
-
-    def _slip(self, loaded: Point, size: float, duration: float) -> Iterate:
+    def _slip(self, increment: Increment, size: float, duration: float) -> Outcome:
         """Widen the ball while the driving force falls: that is a fast slip, and no jump."""
-        first = found = self._solve(loaded, size, duration)
+        first = outcome = self._solve(increment, size, duration)
         drive = math.inf
         for factor in (2, 4, 8, 16, 32, 64):
-            if found.multiplier == 0:
-                return found
-            (bend,) = self._model.team.sum((found.gradient - loaded.gradient) @ found.v)
-            if bend <= 0 or found.multiplier * found.norm >= drive:
+            if outcome.found.multiplier == 0:
+                return outcome
+            if not relaxes(self._model, increment, outcome.found, drive):
                 break
-            drive = found.multiplier * found.norm
-            found = self._solve(loaded, factor * size, duration)
-        self.predictor.note(first, duration)
+            drive = outcome.found.multiplier * outcome.found.norm
+            outcome = self._solve(increment, factor * size, duration)
+        self.predictor.note(first.found, duration)
         return first
 
-    def accept(self, segment: Segment) -> None:
-        super().accept(segment)
-        memory = self.memory
-        memory.unstable, memory.norm = segment.multiplier > 0, segment.norm
-        slipped = segment.duration > 0 and segment.norm > 0
-        memory.slips = memory.slips + 1 if slipped and not self._on_corner else 0
-        if segment.duration > 0:
-            memory.duration, memory.travel = segment.duration, 0.0
-        memory.travel += segment.norm
-        if memory.duration > 0:
-            memory.time_rate = memory.duration / (memory.duration + memory.travel)
 
-
-SCHEMES: dict[str, type[Scheme]] = {"implicit": Implicit, "lagged": Lagged}
+def relaxes(model: Model, increment: Increment, found: Iterate, drive: float) -> bool:
+    """Whether the energy is convex up to a point that the ball holds, which has less `drive`."""
+    before = increment.start.gradient
+    bend, gross = model.team.sum((found.gradient - before) @ found.v, abs(before) @ abs(found.v))
+    return bend > 1e-13 * gross and found.multiplier * found.norm < drive

@@ -1,5 +1,6 @@
 """Steps, and the curve that they make."""
 
+import math
 from array import array
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -9,14 +10,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rislab.errors import InputError
-from rislab.team import Vector
+from rislab.team import Mask, Vector
 
 COLUMNS = (
     *("k", "s", "t", "tau", "I1", "I2", "multiplier", "energy", "dissipated", "regime"),
     *("viscous", "work"),
 )
+"""No probe may have these names."""
+STABILITY_COLUMNS = ("curvature", "bifurcation")
+"""A probe may have these names, which format 1 did not use."""
 REGIMES = ("stick", "slip", "jump")
-_NUMERIC = tuple(name for name in COLUMNS if name not in ("k", "regime"))
+_NUMERIC = tuple(name for name in COLUMNS if name not in ("k", "regime")) + STABILITY_COLUMNS
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,12 +41,19 @@ class Step:
     work: float
     probes: dict[str, float] = field(default_factory=dict)
     z: Vector | None = None
+    curvature: float = math.nan
+    bifurcation: bool = False
 
 
 class Jump(NamedTuple):
     t: float
     s_start: float
     s_end: float
+
+
+class Bifurcation(NamedTuple):
+    t: float
+    s: float
 
 
 @dataclass(frozen=True)
@@ -81,6 +92,7 @@ class History:
         width = len(_NUMERIC) + len(self._probe_names)
         columns = np.array(self._numbers).reshape(-1, width).T
         numeric: dict[str, Any] = dict(zip(_NUMERIC, columns, strict=False))
+        numeric["bifurcation"] = numeric["bifurcation"] > 0
         return Solution(
             **numeric,
             regime=np.array(REGIMES)[np.array(self._regimes)],
@@ -113,6 +125,8 @@ class Solution:
     z: Vector
     counters: dict[str, int]
     solve_seconds: float
+    curvature: Vector = field(default_factory=lambda: np.empty(0))
+    bifurcation: Mask = field(default_factory=lambda: np.empty(0, dtype=bool))
 
     @property
     def steps(self) -> int:
@@ -133,6 +147,12 @@ class Solution:
             Jump(float(self.t[first]), float(self.s[first]), float(self.s[last]))
             for first, last in edges.reshape(-1, 2)
         ]
+
+    @property
+    def bifurcations(self) -> list[Bifurcation]:
+        """The points from which a step left an unstable branch, with two ways to choose from."""
+        starts = np.flatnonzero(self.bifurcation) - 1
+        return [Bifurcation(float(self.t[k]), float(self.s[k])) for k in starts]
 
     def at(self, *, s: float | None = None, t: float | None = None) -> Sample:
         """Interpolate at an arc length, or at a time. At the time of a jump, give its end."""
@@ -160,5 +180,6 @@ class Solution:
     def __repr__(self) -> str:
         return (
             f"<Solution: {self.steps} steps to t = {self.t[-1]:g}, s = {self.s[-1]:g}; "
-            f"jumps: {len(self.jumps)}; summed residual {self.residual_sum:.2e}>"
+            f"jumps: {len(self.jumps)}; bifurcations: {len(self.bifurcations)}; "
+            f"summed residual {self.residual_sum:.2e}>"
         )

@@ -114,7 +114,7 @@ class Subproblem:
     def orthant(self, iterate: Iterate) -> tuple[Vector, Vector]:
         """Limits for the next `v` within which R is linear: no node may change its sign."""
         least, greatest = self.limits
-        kinked = (self.friction.up > 0) | (self.friction.down > 0)
+        kinked = self.friction.kinked
         heading = np.where(iterate.v == 0, -iterate.residual, iterate.v)
         return (
             np.where(kinked & (heading >= 0), 0.0, least),

@@ -23,6 +23,7 @@ class Work:
     newton_iterations: int = 0
     auxiliary_iterations: int = 0
     linear_iterations: int = 0
+    curvature_iterations: int = 0
     gradients: int = 0
     hessians: int = 0
     factorisations: int = 0
@@ -42,6 +43,9 @@ class Team:
         """Add each share over all ranks, in one reduction."""
         self.work.reductions += 1
         return [float(share) for share in shares]
+
+    def max(self, share: float) -> float:
+        return max(self.gather(share))
 
     def gather[T](self, item: T) -> list[T]:
         """Every rank's item, on every rank."""

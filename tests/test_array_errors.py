@@ -19,7 +19,10 @@ def scalar_with(**changes):
     ("settings", "named"),
     [
         *(({"tol": bad}, "tol") for bad in (0, -1e-3, math.nan, math.inf, "1e-3", True)),
-        ({}, "either tol"),
+        *(({"rtol": bad}, "rtol") for bad in (0, 1, 1e-12, math.nan)),
+        ({"scheme": "lagged"}, "either tol"),
+        ({"tol": 1e-3, "rtol": 1e-3}, "contradict"),
+        ({"stop": True}, "stop is not a function"),
         ({"tol": 1e-3, "tau": 0.1}, "either tol"),
         ({"tau": 1e-9}, "max_steps"),
         ({"tol": 1e-3, "t_end": -1}, "t_end"),

@@ -16,13 +16,13 @@ _LINEAR = (
 
 
 def polynomial_degree(form: ufl.Form, variables: Mapping[Any, float]) -> float:
-    """`variables` gives the degree of each terminal that varies. Infinite if not polynomial."""
+    """`variables` gives the degree of each part that varies. Infinite if not polynomial."""
     degrees: dict[Any, float] = {}
     integrands = [each.integrand() for each in apply_algebra_lowering(form).integrals()]
     for integrand in integrands:
         for node in unique_post_traversal(integrand):
             operands = [degrees[operand] for operand in node.ufl_operands]
-            degrees[node] = _degree(node, operands) if operands else variables.get(node, 0)
+            degrees[node] = variables.get(node) or (_degree(node, operands) if operands else 0)
     return max((degrees[integrand] for integrand in integrands), default=0)
 
 

@@ -7,7 +7,8 @@ import numpy as np
 from rislab.dissipation import Friction
 from rislab.fem.unknowns import Unknowns
 from rislab.metric import Metric
-from rislab.newton import Engine, Newton
+from rislab.newton import Descent
+from rislab.scaling import Engine, Tangent
 from rislab.subproblem import Evaluate, Subproblem
 from rislab.team import Mask, Team, Vector
 
@@ -20,7 +21,7 @@ class Equilibrium:
         thresholds = self._further(np.where(held, np.inf, 0.0))
         self._friction = Friction.unbounded(thresholds, thresholds)
         self._metric = Metric(np.zeros_like(thresholds))
-        self._newton = Newton(engine, team, len(thresholds), unknowns.width - 1)
+        self._tangent = Tangent(engine, team, len(thresholds), unknowns.width - 1)
 
     def _further(self, x: Vector) -> Vector:
         return self._unknowns.by_node(x)[:, 1:].flatten()
@@ -43,9 +44,11 @@ class Equilibrium:
             restricted, self._further(x), self._friction, self._metric, math.inf, self._team
         )
         (energy,) = self._team.sum(latest[1])
-        self._newton.stale = True  # the state has changed since the last solve
-        self._newton.minimise(
-            problem, problem.at_rest(energy, self._further(latest[2])), reduction=reduction
-        )
-        self._team.work.auxiliary_iterations += self._newton.iterations
-        return latest  # Newton ends on the point that it evaluated last
+        self._tangent.stale = True  # the state has changed since the last solve
+        rest = problem.at_rest(energy, self._further(latest[2]))
+        descent = Descent(self._tangent, problem, rest, reduction)
+        found = descent.solve()
+        self._team.work.auxiliary_iterations += descent.iterations
+        if not all(self._team.gather(np.array_equal(found.x, self._further(latest[0])))):
+            restricted(found.x)
+        return latest

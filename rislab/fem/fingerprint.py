@@ -6,35 +6,30 @@ fixed pseudo-random states. Checkpoints store these numbers: a change here is a 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
 import ufl
 from dolfinx import fem
-from numpy.typing import NDArray
 from ufl.algorithms import extract_type
 
+from rislab.fem import forms
+from rislab.fem.derivatives import Derivatives
 from rislab.fem.unknowns import geometry_nodes
+from rislab.noise import scrambled
 from rislab.problem import Fingerprint, Point
-from rislab.team import Vector
+from rislab.team import Vector, Work
 
 if TYPE_CHECKING:
     from rislab.fem.model import FormModel
 
 
-def _scrambled(keys: NDArray[np.integer]) -> NDArray[np.uint64]:
-    bits = keys.astype(np.uint64) + np.uint64(1)
-    for multiplier in (0x9E3779B97F4A7C15, 0xD1342543DE82EF95):
-        bits = bits * np.uint64(multiplier)
-        bits ^= bits >> np.uint64(31)
-    return bits
-
-
 @np.errstate(all="ignore")
-def take(model: FormModel, t_end: float) -> Fingerprint:
+def take(model: FormModel, t_end: float, version: int) -> Fingerprint:
     team, friction, statement = model.team, model.friction, model.statement
-    noise = _scrambled(model.keys) / 2.0**64
+    noise = scrambled(model.keys) / 2.0**64
 
     def digest(*vectors: Vector) -> list[float]:
         """Weighted sums without cancellation, so that they agree to rounding on any partition."""
@@ -51,8 +46,11 @@ def take(model: FormModel, t_end: float) -> Fingerprint:
         for size in (1e-3, 0.7)
     )
     times = np.linspace(0, t_end, 9).tolist()
-    behaviour = [digest(model.evaluate(t, near)[1]) for t in times]
-    behaviour.append(digest(model.evaluate(t_end, far)[1]))
+    derivatives = _of_format_1(model) if version == 1 else statement.derivatives
+    behaviour = []
+    for t, x in [*((t, near) for t in times), (t_end, far)]:
+        model.set_time(t)
+        behaviour.append(digest(derivatives.evaluate(x)[1]))
     space = statement.fields[0].function_space
     positions = space.mesh.geometry.x[geometry_nodes(space)[: model.unknowns.nodes]]
     result: Fingerprint = {
@@ -69,11 +67,21 @@ def take(model: FormModel, t_end: float) -> Fingerprint:
     return result
 
 
+def _of_format_1(model: FormModel) -> Derivatives:
+    """Format 1 gave each term of a sum the quadrature rule that it would get alone."""
+    statement = model.statement
+    energy = ufl.Form([term for each in statement.source.integrals() for term in forms.terms(each)])
+    loads = dict.fromkeys([statement.time, *statement.loads], math.inf)
+    derivatives = Derivatives(energy, statement.fields, loads, model.team)
+    derivatives.begin(Work())
+    return derivatives
+
+
 def _connectivity(model: FormModel) -> list[float]:
     mesh = model.statement.fields[0].function_space.mesh
     owned = mesh.topology.index_map(mesh.topology.dim).size_local
     nodes = mesh.geometry.input_global_indices[mesh.geometry.dofmaps[0][:owned]]
-    cells = _scrambled(_scrambled(nodes).sum(axis=1))
+    cells = scrambled(scrambled(nodes).sum(axis=1))
     total = sum(model.team.gather(int(cells.sum()))) % 2**64
     return [model.unknowns.global_size, *(total >> shift & 0xFFFF for shift in range(0, 64, 16))]
 
@@ -97,7 +105,7 @@ def _loads(model: FormModel, t_end: float, digest: Callable[[Vector], list[float
         model.set_time(t)
         samples.append([value for target in constants for value in np.ravel(target.value)])
     values = np.array(samples).reshape(len(samples), -1 if samples else 0)
-    weights = 1 + _scrambled(np.arange(len(values))) / 2.0**64
+    weights = 1 + scrambled(np.arange(len(values))) / 2.0**64
     sums = [*weights @ np.abs(values), *weights @ (2 * np.abs(values) + values)]
     held = [digest(model.with_conditions(t, model.initial)) for t in np.linspace(0, t_end, 9)]
     return [len(corners), float(corners.sum()), *sums, *np.ravel(held)]

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 from rislab.fem.packing import Packer
 from rislab.fem.unknowns import Indices, Unknowns
-from rislab.team import Vector
+from rislab.team import Mask, Vector
 
 
 class Entries(NamedTuple):
@@ -100,9 +100,14 @@ class Hessian(SparseMatrix):
         if room is not None:
             parts.append(room._replace(values=np.zeros_like(room.values)))
         super().__init__(unknowns, parts)
+        self.anchors: Mask | None = None
+        """Unknowns whose diagonal entry is doubled, to stop a free rigid motion."""
 
     def assemble(self, x: Vector) -> None:
         if self._form is not None:
             self._unknowns.write(x)
             self._form.assemble()
             self._update()
+        if self.anchors is not None:
+            self._input.array_w[:] = self.diagonal() * self.anchors
+            self.petsc.setDiagonal(self._input, PETSc.InsertMode.ADD_VALUES)

@@ -18,20 +18,23 @@ from dolfinx import fem
 
 from rislab.dissipation import Friction
 from rislab.distance import Distance
-from rislab.errors import InputError, RislabError
+from rislab.errors import InputError, RislabError, StepFailure
 from rislab.fem import fingerprint, options
 from rislab.fem.conditions import Condition, held_unknowns
 from rislab.fem.derivatives import Derivatives
 from rislab.fem.equilibrium import Equilibrium
+from rislab.fem.load_samples import Signals
 from rislab.fem.matrices import Hessian, SparseMatrix
 from rislab.fem.nodal import MetricSource, Threshold, at_nodes, check_metric
 from rislab.fem.snes import SnesEngine
+from rislab.fem.supports import FreeMotions
 from rislab.fem.team import MpiTeam
 from rislab.fem.unknowns import Indices, LinearForm, Unknowns
 from rislab.fem.vtu import VtuWriter
 from rislab.metric import Metric
-from rislab.newton import Newton
 from rislab.problem import Fingerprint, Model, Point
+from rislab.scaling import Tangent
+from rislab.spacing import Spacing, sample_times
 from rislab.team import Mask, Vector
 
 # Krylov tolerances. Newton's own error swamps a tighter one, unless the problem is quadratic.
@@ -54,6 +57,7 @@ class Statement:
     bounds: tuple[Any, Any]
     metric: MetricSource
     probes: dict[str, Any]
+    signals: Signals
     corners: Vector
 
 
@@ -76,7 +80,8 @@ class FormModel(Model):
         self._equilibrium = None
         if further := statement.derivatives.further:
             self.has_further_fields = True
-            hessian = Hessian(further, statement.derivatives.further_hessian, None)
+            hessian = self._owned(Hessian(further, statement.derivatives.further_hessian, None))
+            self._further_hessian, self._free_motions = hessian, FreeMotions(unknowns, held, team)
             engine = self._engine("equilibrium_", further, hessian, np.zeros(further.size))
             self._equilibrium = Equilibrium(unknowns, held, engine, team)
 
@@ -99,10 +104,13 @@ class FormModel(Model):
             friction.check(self.initial)
         return friction
 
+    def _owned[M: SparseMatrix](self, matrix: M) -> M:
+        self._stack.callback(matrix.destroy)
+        return matrix
+
     def _engine(
         self, name: str, unknowns: Unknowns, hessian: SparseMatrix, metric: SparseMatrix | Vector
     ) -> SnesEngine:
-        self._stack.callback(hessian.destroy)
         solver = options.solver_defaults(unknowns)
         forcing = _QUADRATIC_FORCING if name else _NONLINEAR_FORCING
         prefix = options.PREFIX + name
@@ -117,14 +125,45 @@ class FormModel(Model):
             self.metric = Metric(operator)
         else:
             entries = source.entries(unknowns.width)
-            operator = SparseMatrix(unknowns, [entries])
+            operator = self._owned(SparseMatrix(unknowns, [entries]))
             dual_engine = self._engine("distance_", unknowns, operator, 0 * mass)
             check_metric(operator, np.where(held, 0.0, mass > 0), self.team)
             self.metric = Metric(operator.diagonal(), operator.apply)
         self.distance = Distance(self.metric, self.team, dual_engine)
-        hessian = Hessian(unknowns, self.statement.derivatives.hessian, entries)
-        engine = self._engine("", unknowns, hessian, operator)
-        self.newton = Newton(engine, self.team, unknowns.size, unknowns.width)
+        self._hessian = self._owned(Hessian(unknowns, self.statement.derivatives.hessian, entries))
+        self._operator = operator
+        self._main_engine = self._engine("", unknowns, self._hessian, operator)
+        self.tangent = Tangent(self._main_engine, self.team, unknowns.size, unknowns.width)
+
+    def _curvature_tangent(self, shared: bool) -> Tangent:
+        if shared and self._main_engine.finds_curvature:
+            return self.tangent
+        # With a matrix of its own, it cannot disturb Newton's method.
+        unknowns, source = self.unknowns, self.statement.metric
+        entries = None if source.factor else source.entries(unknowns.width)
+        hessian = self._owned(Hessian(unknowns, self.statement.derivatives.hessian, entries))
+        hessian.anchors = self._hessian.anchors
+        engine = self._engine("curvature_", unknowns, hessian, self._operator)
+        return Tangent(engine, self.team, unknowns.size, unknowns.width)
+
+    def prepare(self, t_end: float) -> None:
+        super().prepare(t_end)
+        if self._equilibrium is not None:
+            times = [0.0, 0.37 * t_end, t_end]
+            anchors = self._free_motions.confirm(self._hessian, self.initial, times, self.set_time)
+            if self.team.sum(anchors.sum())[0]:
+                self._hessian.anchors = anchors
+                self._further_hessian.anchors = self.unknowns.by_node(anchors)[:, 1:].flatten()
+        self.expose(Point(0.0, self.initial, 0.0, self.initial))
+
+    def load_spacing(self, t_end: float) -> Spacing | None:
+        signals = self.statement.signals
+        if not signals.tell_all:
+            return None
+        times = sample_times(t_end, self.corners)
+        return Spacing.for_loads(
+            times, signals.sample(times, self.set_time, self.team), self.corners
+        )
 
     def set_time(self, t: float) -> None:
         if t == self._time:
@@ -155,9 +194,12 @@ class FormModel(Model):
     def settle(self, t: float, x: Vector, reduction: float = 0.0) -> tuple[Vector, float, Vector]:
         if self._equilibrium is None:
             return super().settle(t, x)
-        return self._equilibrium.solve(
-            lambda y: self.evaluate(t, y), self.with_conditions(t, x), reduction
-        )
+        x = self.with_conditions(t, x)
+        try:
+            return self._equilibrium.solve(lambda y: self.evaluate(t, y), x, reduction)
+        except StepFailure:
+            self._free_motions.check_balance(t, self.evaluate(t, x)[1])
+            raise
 
     def probe(self, point: Point) -> dict[str, float]:
         if not self.statement.probes:
@@ -183,8 +225,8 @@ class FormModel(Model):
         self.unknowns.write(point.x)
         return np.array(self.statement.fields[0].x.array)
 
-    def fingerprint(self, t_end: float) -> Fingerprint:
-        return fingerprint.take(self, t_end)
+    def fingerprint(self, t_end: float, version: int = 2) -> Fingerprint:
+        return fingerprint.take(self, t_end, version)
 
     def versions(self) -> dict[str, str]:
         vendor, version = MPI.get_vendor()

@@ -18,6 +18,14 @@ _DIRECT_LIMIT = {2: 50_000, 3: 8_000}
 _NATIVE_LIMIT = 50_000
 
 
+_MUMPS = {
+    "pc_factor_mat_solver_type": "mumps",
+    "mat_mumps_icntl_13": "1",  # with 24, counts the inertia
+    "mat_mumps_icntl_24": "1",
+    "mat_mumps_icntl_14": "50",
+}
+
+
 def solver_defaults(unknowns: Unknowns) -> dict[str, str]:
     """The preconditioner. Multigrid serves single scalar fields only."""
     count, dimension = unknowns.global_size, unknowns.mesh.topology.dim
@@ -31,22 +39,19 @@ def solver_defaults(unknowns: Unknowns) -> dict[str, str]:
     if ranks == 1 and count * unknowns.width**2 < _NATIVE_LIMIT:
         ordering = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
         return {"pc_type": "cholesky", "pc_factor_mat_ordering_type": ordering}
-    return {
-        "pc_type": "cholesky",
-        "pc_factor_mat_solver_type": "mumps",
-        "mat_mumps_icntl_13": "1",  # with 24, counts the inertia
-        "mat_mumps_icntl_24": "1",
-        "mat_mumps_icntl_8": "0",  # the Jacobian is scaled already
-        "mat_mumps_icntl_14": "50",
-    }
+    return {"pc_type": "cholesky", **_MUMPS, "mat_mumps_icntl_8": "0"}  # J is scaled already
 
 
 @contextmanager
 def defaults(prefix: str, values: Mapping[str, str]) -> Iterator[None]:
     """Fill the gaps in the user's options. PETSc reads some only when it first solves."""
     options = PETSc.Options(prefix)
-    if options.getString("pc_type", values["pc_type"]) != values["pc_type"]:
-        values = {"pc_factor_mat_solver_type": "mumps"} if _is_direct(options) else {}
+    kind = options.getString("pc_type", values["pc_type"])
+    package = options.getString("pc_factor_mat_solver_type", "")
+    if kind != values["pc_type"]:
+        values = _MUMPS if kind in ("lu", "cholesky") else {}
+    elif package == "mumps":
+        values = {**_MUMPS, **values}
     added = [name for name in values if not options.hasName(name)]
     for name in added:
         options[name] = values[name]
@@ -57,8 +62,18 @@ def defaults(prefix: str, values: Mapping[str, str]) -> Iterator[None]:
             options.delValue(name)
 
 
-def _is_direct(options: PETSc.Options) -> bool:
-    return options.getString("pc_type") in ("lu", "cholesky")
+def counts_inertia(prefix: str, package: str) -> bool:
+    """Whether a Cholesky factor is that of the matrix itself, and tells the signs of its pivots."""
+    options = PETSc.Options(prefix)
+    harmless = ("pc_factor_mat_solver_type", "pc_factor_mat_ordering_type")
+    usual = {**_MUMPS, "mat_mumps_icntl_8": "0"}
+    altered = any(
+        name.startswith(("pc_factor_", "mat_mumps_"))
+        and name not in (*harmless, "mat_mumps_icntl_14")
+        and usual.get(name) != value
+        for name, value in options.getAll().items()
+    )
+    return package in ("petsc", "mumps") and not altered
 
 
 def read_command_line() -> None:

@@ -16,6 +16,7 @@ from rislab.errors import InputError, RislabError
 from rislab.fem import forms, options
 from rislab.fem.conditions import Condition, holds
 from rislab.fem.derivatives import Derivatives
+from rislab.fem.load_samples import Signals
 from rislab.fem.memory import check_size
 from rislab.fem.model import FormModel, Statement
 from rislab.fem.nodal import MetricSource, Threshold
@@ -74,6 +75,10 @@ class FormProblem(Problem):
         }
         degrees |= dict.fromkeys(forms.views(energy, loads), math.inf)
         tables = [load.corners for load in loads.values() if isinstance(load, LoadHistory)]
+        probes = checked_probes(probes)
+        compiled_probes = {name: _probe(name, each, team) for name, each in probes.items()}
+        written = [energy, *(each for each in probes.values() if isinstance(each, ufl.Form))]
+        timed = [each for each in probes.values() if not isinstance(each, ufl.Form)]
         self._statement = Statement(
             source=energy,
             fields=fields,
@@ -86,9 +91,8 @@ class FormProblem(Problem):
             down=Threshold(dissipation.down, space, varying, team),
             bounds=(lower, upper),
             metric=MetricSource(metric, space, varying, team),
-            probes={
-                name: _probe(name, each, team) for name, each in checked_probes(probes).items()
-            },
+            probes=compiled_probes,
+            signals=Signals(written, [time, *loads], timed),
             corners=checked_corners(itertools.chain(checked_corners(corners), *tables)),
         )
         self._initial: list[Vector] = []

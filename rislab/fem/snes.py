@@ -16,7 +16,8 @@ from petsc4py import PETSc
 from rislab.errors import InputError, RislabError, StepFailure
 from rislab.fem import options
 from rislab.fem.matrices import SparseMatrix
-from rislab.newton import MAX_ITERATIONS, TOLERANCE, Newton
+from rislab.newton import MAX_ITERATIONS
+from rislab.scaling import TOLERANCE, Iteration
 from rislab.team import Vector, Work
 
 # A new preconditioner costs about this many Krylov iterations. An old one serves until it has
@@ -106,6 +107,11 @@ class SnesEngine:
         self._is_multigrid = self._pc.getType() == "gamg"
         self._setup_cost = _MULTIGRID_COST if self._is_multigrid else _FACTOR_COST
         self._reuses = ksp.getType() != "preonly"
+        ksp.setOperators(self._jacobian, self._preconditioned)
+        self.counts_inertia = self._pc.getType() == "cholesky" and options.counts_inertia(
+            self._prefix, self._pc.getFactorSolverType() or "petsc"
+        )
+        self.finds_curvature = self.counts_inertia or self._is_multigrid
 
     def _refusal(self, error: PETSc.Error) -> InputError:
         lines = [line.partition("] ")[2] or line for line in str(error).splitlines()]
@@ -148,7 +154,7 @@ class SnesEngine:
         self._fresh, self._wasted = True, 0.0
 
     def _set_krylov_limits(self) -> None:
-        enough = 0.1 * self._snes.getTolerances()[1] / max(self._newton.error, TOLERANCE)
+        enough = 0.1 * self._snes.getTolerances()[1] / max(self._descent.error, TOLERANCE)
         rtol = min(max(self._forcing, enough), 0.1)
         if self._own_tolerance:
             rtol = self._ksp.getTolerances()[0]
@@ -188,24 +194,38 @@ class SnesEngine:
         return self.solve(rhs)
 
     def negative_eigenvalues(self) -> int:
-        if not self._fresh or self._pc.getType() != "cholesky":
+        if not self._fresh or not self.counts_inertia:
             return 0  # conjugate gradients break down on those that matter
-        factor = self._pc.getFactorMatrix()
-        try:
+        count = 1  # a zero pivot
+        if not self._pc.getFailedReason():
+            factor = self._pc.getFactorMatrix()
             count = int(sum(factor.getInertia()[:2]))
-        except PETSc.Error:
-            count = 0  # not every package counts them
-        factor.destroy()
+            factor.destroy()
         # MUMPS tells the first rank only.
         count = self._jacobian.comm.tompi4py().bcast(count)
         if count:
             self._wasted = math.inf  # an indefinite factor is no preconditioner for later
         return count
 
-    def iterate(self, newton: Newton) -> None:
-        self._newton = newton
+    def is_definite(self) -> bool | None:
+        if self.counts_inertia and not self._fresh:
+            self._renew_preconditioner()
+        try:
+            self._ksp.setUp()
+            self._pc.setUp()
+        except PETSc.Error as error:
+            raise self._refusal(error) from error
+        return not self.negative_eigenvalues() if self.counts_inertia else None
+
+    def precondition(self, rhs: Vector) -> Vector:
+        self._rhs.array_w[:] = rhs
+        self._pc.apply(self._rhs, self._y)
+        return np.array(self._y.array_r)
+
+    def iterate(self, descent: Iteration) -> None:
+        self._descent = descent
         self._error: Exception | None = None
-        self._x.array_w[:] = newton.scaled_unknowns()
+        self._x.array_w[:] = descent.scaled_unknowns()
         try:
             self._snes.solve(None, self._x)
         except PETSc.Error as error:
@@ -235,14 +255,14 @@ class SnesEngine:
 
     def _function(self, _snes: Any, _x: Any, residual: Any) -> None:
         # The line search has evaluated the energy at x already.
-        residual.array_w[:] = math.nan if self._error else self._newton.scaled_residual()
+        residual.array_w[:] = math.nan if self._error else self._descent.scaled_residual()
 
     def _linearise(self, *_: Any) -> None:
-        self._guarded(self._newton.linearise)
+        self._guarded(self._descent.linearise)
         self._set_krylov_limits()
 
     def _damp(self, x: Any, step: Any) -> bool:
-        newton = self._newton
-        self._guarded(lambda: newton.advance(self._outcome(np.array(self._f.array_r), step)))
-        step.array_w[:] = x.array_r - newton.scaled_unknowns()
+        descent = self._descent
+        self._guarded(lambda: descent.advance(self._outcome(np.array(self._f.array_r), step)))
+        step.array_w[:] = x.array_r - descent.scaled_unknowns()
         return True

@@ -75,7 +75,7 @@ class Unknowns:
             for field, columns in zip(self.fields, self._columns, strict=True)
         ]
 
-    def by_node(self, x: Vector) -> Vector:
+    def by_node[T: np.generic](self, x: NDArray[T]) -> NDArray[T]:
         """A view with a row for each node. Column 0 is the first field."""
         return x.reshape(self.nodes, self.width)
 

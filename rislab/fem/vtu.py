@@ -14,7 +14,7 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from rislab.fem.unknowns import Unknowns, geometry_nodes
-from rislab.output.files import writing
+from rislab.output.files import unused, writing
 from rislab.problem import Point
 from rislab.team import Team, Vector
 
@@ -76,23 +76,28 @@ class VtuWriter:
         points = _encode("Points", space.mesh.geometry.x[geometry_nodes(space)], level=1)
         return points, [_encode(name, values, level=1) for name, values in cells.items()]
 
-    def _point_data(self, point: Point, moved: Vector) -> dict[str, NDArray[Any]]:
+    def _point_data(
+        self, point: Point, moved: Vector, mode: Vector | None
+    ) -> dict[str, NDArray[Any]]:
         state, *further = self._unknowns.fields
         self._unknowns.write(moved)
         active = (state.x.array != 0).astype(np.uint8)
+        self._unknowns.write(0 * moved if mode is None else mode)
+        shape = state.x.array / (self._team.max(np.abs(state.x.array).max(initial=0.0)) or 1.0)
         self._unknowns.write(point.x)
         data = {"z": state.x.array.copy(), "active": active}
         for field in further:
             name = field.name if field.name != "f" and field.name.isprintable() else "u"
-            while name in data or not name:
-                name += "_"
-            data[name] = _by_node(field)
+            data[unused(name or "_", data)] = _by_node(field)
+        data[unused("mode", data)] = shape
         return data
 
-    def write(self, folder: Path, stem: str, point: Point, moved: Vector) -> str:
+    def write(
+        self, folder: Path, stem: str, point: Point, moved: Vector, mode: Vector | None
+    ) -> str:
         team = self._team
         current = self._unknowns.read()
-        data = self._point_data(point, moved)
+        data = self._point_data(point, moved, mode)
         self._unknowns.write(current)
         arrays = [_encode(name, values) for name, values in data.items()]
         time = (

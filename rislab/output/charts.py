@@ -84,6 +84,9 @@ def _by_regime(axes: Axes, solution: Solution, x: Vector, y: Vector) -> None:
             gap = np.full(len(ends), np.nan)
             pieces = [np.column_stack([v[ends - 1], v[ends], gap]).ravel() for v in (x, y)]
             axes.plot(*pieces, color=colour, linewidth=2, solid_capstyle="round", label=regime)
+    starts = np.flatnonzero(solution.bifurcation) - 1
+    if len(starts):
+        axes.plot(x[starts], y[starts], "ko", fillstyle="none", label="bifurcation")
 
 
 def _log_dots(axes: Axes, x: Vector, y: Vector, label: str, colour: str) -> None:

@@ -17,7 +17,7 @@ from rislab.problem import Fingerprint, Model
 from rislab.team import Vector
 
 FOLDER = "checkpoint"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MANIFEST = "manifest.json"
 
 
@@ -45,7 +45,7 @@ def save(folder: Path, model: Model, manifest: dict[str, Any], vectors: dict[str
 
 def read_manifest(folder: Path) -> dict[str, Any]:
     manifest = read_json(folder / FOLDER / _MANIFEST, FORMAT_VERSION)
-    needed = {"parts", "generation", "k", "settings", "fingerprint", "stepper", "tables", "frames"}
+    needed = {"parts", "generation", "k", "settings", "fingerprint", "stepper", "frames"}
     if missing := needed - manifest.keys():
         raise damaged(folder / FOLDER / _MANIFEST, f"it lacks {', '.join(sorted(missing))}")
     return manifest
@@ -76,9 +76,14 @@ def check_same(
     folder: Path, manifest: dict[str, Any], settings: dict[str, Any], fingerprint: Fingerprint
 ) -> None:
     """Refuse to join two different runs. Only what the checkpoint knows of is compared."""
+    before = dict(manifest["settings"])
+    # Format 1 wrote out the default spacing, which is now left to the loads.
+    if manifest["format_version"] == 1 and settings["load_spacing"] is None:
+        if before["load_spacing"] == before["t_end"] / 500:
+            del before["load_spacing"]
     changes = [
         f"{name} (from {value} to {settings.get(name)})"
-        for name, value in manifest["settings"].items()
+        for name, value in before.items()
         if settings.get(name) != value
     ]
     changes += [

@@ -4,7 +4,7 @@ import errno
 import json
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -77,6 +77,13 @@ def read_json(path: Path, newest_version: int) -> dict[str, Any]:
             f"{newest_version}. Upgrade rislab."
         )
     return content
+
+
+def unused(name: str, taken: Container[str]) -> str:
+    """`name`, with as many underscores as it takes to be none of the names that are taken."""
+    while name in taken:
+        name += "_"
+    return name
 
 
 def damaged(path: Path, cause: object) -> InputError:

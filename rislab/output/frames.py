@@ -19,17 +19,18 @@ class Shot(NamedTuple):
     step: Step
     point: Point
     change: Vector
+    mode: Vector | None
 
 
 class Frames:
     def __init__(self, folder: Path, writer: FrameWriter, team: Team, settings: Settings) -> None:
         self._folder, self._writer, self._team, self._settings = folder, writer, team, settings
         self._written: list[tuple[int, float, str]] = []  # k, s, file name
-        self._jump_start = 0.0
+        self._jump_start = self._last_time = 0.0
         self._previous: Shot | None = None
 
     def offer(self, shot: Shot) -> None:
-        """Keep both ends of each jump, and between them points that lie far enough apart."""
+        """Keep both ends of each jump, each bifurcation, and points that lie far enough apart."""
         previous, self._previous = self._previous, shot
         step, settings = shot.step, self._settings
         if previous is None:
@@ -41,19 +42,22 @@ class Frames:
             self.write(previous)
 
         last = self._written[-1][1]
-        spacing = settings.frame_spacing
+        spacing, due = settings.frame_spacing, step.bifurcation
         if spacing is None:
+            # Time may be a vanishing part of s, in its own unit.
+            due |= step.t - self._last_time >= settings.t_end / _FRAMES_PER_RUN
             spacing = max(settings.t_end, step.s) / _FRAMES_PER_RUN
             if jumping:  # however short a jump is beside the run, it gets frames
                 spacing = min(spacing, (_JUMP_GROWTH - 1) * (last - self._jump_start))
-        if step.s - last >= spacing * (1 - 1e-6):
+        if due or step.s - last >= spacing * (1 - 1e-6):
             self.write(shot)
 
     def write(self, shot: Shot) -> None:
         k, s = shot.step.k, shot.step.s
         if self._written and self._written[-1][0] == k:
             return
-        name = self._writer.write(self._folder / FOLDER, f"{k:08d}", shot.point, shot.change)
+        name = self._writer.write(self._folder / FOLDER, f"{k:08d}", *shot[1:])
+        self._last_time = shot.step.t
         self._written.append((k, s, name))
         self._write_index()
 
@@ -71,12 +75,13 @@ class Frames:
                 replace_file(self._folder / INDEX, text.encode())
 
     def snapshot(self) -> dict[str, Any]:
-        return {"written": self._written, "jump_start": self._jump_start}
+        return {"written": self._written, "jump_start": self._jump_start, "t": self._last_time}
 
     def restore(self, snapshot: dict[str, Any], shot: Shot) -> None:
         """Go back to a snapshot, and drop the frames written since."""
         self._written = [(k, s, name) for k, s, name in snapshot["written"]]
         self._jump_start, self._previous = snapshot["jump_start"], shot
+        self._last_time = snapshot.get("t", shot.step.t)
         self._write_index()
         with writing(self._folder, self._team):
             if self._team.rank == 0:

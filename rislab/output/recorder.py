@@ -33,9 +33,12 @@ class Recorder:
         self._last_checkpoint = time.monotonic()
         self._consistent = True  # whether the files end with the stepper's point
         with self._timed():
-            self._fingerprint = model.fingerprint(self._settings.t_end)
-        if grid is not None:
-            self._fingerprint["coarser levels"] = hashlib.sha256(grid.tobytes()).hexdigest()
+            self._levels = (
+                {}
+                if grid is None
+                else {"coarser levels": hashlib.sha256(grid.tobytes()).hexdigest()}
+            )
+            self._fingerprint = model.fingerprint(self._settings.t_end) | self._levels
         self.resumes = self._team.gather(checkpoint.exists(folder))[0]
 
     def __enter__(self) -> Self:
@@ -51,7 +54,8 @@ class Recorder:
         self._output_seconds += time.perf_counter() - started
 
     def _shot(self) -> Shot:
-        return Shot(self._stepper.step, self._stepper.point, self._stepper.change)
+        stepper = self._stepper
+        return Shot(stepper.step, stepper.point, stepper.change, stepper.mode)
 
     def begin(self, solution: Solution) -> None:
         with self._timed():
@@ -69,7 +73,11 @@ class Recorder:
         folder, team = self._folder, self._team
         with team.together():
             manifest = checkpoint.read_manifest(folder)
-            checkpoint.check_same(folder, manifest, self._settings.of_curve(), self._fingerprint)
+        fingerprint = self._fingerprint
+        if manifest["format_version"] == 1:
+            fingerprint = self._model.fingerprint(self._settings.t_end, version=1) | self._levels
+        with team.together():
+            checkpoint.check_same(folder, manifest, self._settings.of_curve(), fingerprint)
             vectors = checkpoint.read_vectors(folder, manifest, self._model)
             steps = table.read_steps(folder)
             for step in itertools.islice(steps, manifest["k"]):
@@ -86,7 +94,7 @@ class Recorder:
 
         with writing(folder, team):
             if self._is_root:
-                self._tables.reopen(manifest["tables"])
+                self._tables.reopen(self._stepper.step)
         if self._frames:
             self._frames.restore(manifest["frames"], self._shot())
         seconds = float(manifest["solve_seconds"])
@@ -117,7 +125,6 @@ class Recorder:
                 "k": self._stepper.step.k,
                 "settings": self._settings.of_curve(),
                 "stepper": numbers,
-                "tables": self._tables.sizes,
                 "frames": self._frames and self._frames.snapshot(),
                 "counters": asdict(self._team.work),
                 "solve_seconds": solve_seconds,
@@ -138,7 +145,8 @@ class Recorder:
 
                     with self._timed():
                         charts.draw(self._folder, solution, self._settings.tol)
-        self._summarise(solution, "finished")
+        message = "The test given as stop was met." if self._stepper.was_stopped else None
+        self._summarise(solution, "finished", message)
 
     def abandon(self, solution: Solution, error: Exception) -> None:
         """Record as much of a stopped run as the disk allows."""

@@ -1,7 +1,6 @@
 """`summary.json`. Its format version stands for the whole results folder."""
 
 import platform
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +13,7 @@ from rislab.solution import Solution
 from rislab.version import __version__
 
 NAME = "summary.json"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def write(
@@ -32,10 +31,11 @@ def write(
         "residual_sum": solution.residual_sum,
         "residual_max": solution.residual_max,
         "jumps": [jump._asdict() for jump in solution.jumps],
+        "bifurcations": [each._asdict() for each in solution.bifurcations],
         "solve_seconds": solution.solve_seconds,
         "ranks": model.team.size,
         "counters": solution.counters,
-        "settings": asdict(settings),
+        "settings": settings.for_record(),
         "versions": versions | model.versions(),
     }
     write_json(folder / NAME, content)

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import itertools
 import os
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -9,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from rislab.output.files import damaged, replace_file
+from rislab.output.files import damaged, replace_file, unused
 from rislab.solution import COLUMNS, REGIMES, Step
 
 STEPS, STATES = "steps.csv", "states.csv"
@@ -22,7 +23,12 @@ def _line(cells: Iterable[object]) -> bytes:
 
 
 def _rows(step: Step, with_states: bool) -> dict[str, dict[str, object]]:
-    rows = {STEPS: {name: getattr(step, name) for name in COLUMNS} | step.probes}
+    # All columns up to "work" are rislab's, and all after it are probes. So the header tells which
+    # format a table has, even where a probe has taken the name of a newer column.
+    row = {name: getattr(step, name) for name in COLUMNS if name != "work"}
+    row[unused("curvature", step.probes)] = step.curvature
+    row[unused("bifurcation", step.probes)] = int(step.bifurcation)
+    rows = {STEPS: row | {"work": step.work} | step.probes}
     if with_states and step.z is not None:
         rows[STATES] = {"k": step.k} | {f"z{i}": z for i, z in enumerate(step.z.tolist())}
     return rows
@@ -34,22 +40,25 @@ class Tables:
     def __init__(self, folder: Path, with_states: bool) -> None:
         self._folder, self._with_states = folder, with_states
         self._files: dict[str, io.FileIO] = {}
-        self.sizes: dict[str, int] = {}
+        self._sizes: dict[str, int] = {}
 
     def create(self, first: Step) -> None:
-        sizes = {}
         for name, row in _rows(first, self._with_states).items():
-            content = _line(row) + _line(row.values())
-            replace_file(self._folder / name, content)
-            sizes[name] = len(content)
-        self.reopen(sizes)
+            replace_file(self._folder / name, _line(row) + _line(row.values()))
+        self.reopen(first)
 
-    def reopen(self, sizes: dict[str, int]) -> None:
-        """Go on after the first `sizes` bytes of each table."""
-        self.sizes = dict(sizes)
-        for name, size in sizes.items():
-            os.truncate(self._folder / name, size)
-            self._files[name] = io.FileIO(self._folder / name, "a")
+    def reopen(self, last: Step) -> None:
+        """Go on after the row of `last`. A table of format 1 gets the new columns."""
+        for name, row in _rows(last, self._with_states).items():
+            path = self._folder / name
+            if name == STEPS and next(_whole_rows(path)) != list(row):
+                steps = itertools.islice(read_steps(self._folder), last.k + 1)
+                lines = (_line(_rows(step, False)[STEPS].values()) for step in steps)
+                replace_file(path, b"".join([_line(row), *lines]), durable=True)
+            with path.open("rb") as file:
+                self._sizes[name] = sum(map(len, itertools.islice(file, last.k + 2)))
+            os.truncate(path, self._sizes[name])
+            self._files[name] = io.FileIO(path, "a")
 
     def append(self, step: Step) -> None:
         for name, row in _rows(step, self._with_states).items():
@@ -61,9 +70,9 @@ class Tables:
                 while written < len(line):
                     written += file.write(line[written:])
             except OSError:
-                file.truncate(self.sizes[name])
+                file.truncate(self._sizes[name])
                 raise
-            self.sizes[name] += len(line)
+            self._sizes[name] += len(line)
 
     def sync(self) -> None:
         for file in self._files.values():
@@ -83,17 +92,20 @@ def read_steps(folder: Path) -> Iterator[Step]:
     path = folder / STEPS
     try:
         rows = _whole_rows(path)
-        header = next(rows, [])
+        header = next(rows, ["work"])
+        names = header[header.index("work") + 1 :]
+        own = [name.rstrip("_") for name in header[: len(header) - len(names)]]
         states = _whole_rows(folder / STATES) if (folder / STATES).exists() else None
         if states:
             next(states, None)
         for k, row in enumerate(rows):
-            cells: dict[str, Any] = dict(zip(header, row, strict=True))
+            cells: dict[str, Any] = dict(zip(own, row[: len(own)], strict=True))
             regime = cells.pop("regime")
             if int(cells.pop("k")) != k or regime not in REGIMES:
                 raise ValueError(f"line {k + 2} is not step {k}")
             numbers: dict[str, Any] = {name: float(cell) for name, cell in cells.items()}
-            probes = {name: numbers.pop(name) for name in header if name not in COLUMNS}
+            numbers["bifurcation"] = bool(numbers.get("bifurcation"))
+            probes = dict(zip(names, map(float, row[len(own) :]), strict=True))
             state = next(states, None) if states else None
             if states and state is None:
                 return  # the run was killed between the two tables
