@@ -25,7 +25,10 @@ from rislab.straightness import Straightness, readings
 
 _ROOM = 6  # how much faster than in the last step a slip may become, before the ball must widen
 _MAX_WIDENINGS = 16
-_DEPARTURE = 8  # in resolutions: long enough for the energy to tell the two ways apart
+# A departure from a bifurcation must be long enough for the energy to tell its two ways apart.
+_FINEST_BIFURCATION, _DEPARTURE = 1e-4, 8  # of the time; in resolutions
+# Where a front travels, the direction of a jump turns in each step, and no error builds up.
+_SHORT_STEP_LICENCE = 1e4
 _SUDDEN = 1e-3  # in resolutions: what is not straight over so short a time is a discontinuity
 
 
@@ -36,13 +39,14 @@ class Accuracy:
     event: float  # of the time, to which events are located
     state: float  # of its range, by which the state may stray from a segment
     reading: float  # the same for the energy and the probes
-    jump: float | None  # of the energy, for I2
+    jump: float = 0.0  # of the energy, for I2
+    short: float = 0.0  # of the way so far. A jump step this short may have a far larger I2.
 
     @classmethod
     def of(cls, rtol: float | None) -> "Accuracy":
         if rtol is None:  # beside tol. Between two nodes a kink can stray twice as far as at them.
-            return cls(1e-4, 2e-2, 5e-3, None)
-        return cls(rtol / 5, 2 * rtol, min(2 * rtol, 5e-3), rtol)
+            return cls(1e-4, 2e-2, 5e-3)
+        return cls(rtol / 5, 2 * rtol, min(2 * rtol, 5e-3), rtol / 1000, math.sqrt(rtol))
 
 
 @dataclass(slots=True)
@@ -57,6 +61,7 @@ class _Memory:
     residual: float = 0.0  # of the forces at its end
     onset_duration: float = 0.0  # if the next step crosses the onset of slip
     onset_drive: float = 0.0  # of the longer step that showed that onset
+    bend: float = 0.0  # of the last step if it slipped: its error's root over its duration
     on_saddle: bool = False
     unit: float = 0.0  # of the ladder of radii
 
@@ -97,9 +102,9 @@ class AdaptiveImplicit(Scheme):
         outcome = self._slip(t - start.t)
         met_saddle = outcome.mode is not None or (outcome.on_saddle and not self._memory.on_saddle)
         if met_saddle and not (outcome.found.multiplier or self._attempts.departs):
-            if self._is_brief(t - start.t):
-                self._attempts.departs = True
-                self._memory.duration, self._memory.onset_duration = _DEPARTURE * (t - start.t), 0.0
+            if self._is_brief(t - start.t, _FINEST_BIFURCATION):
+                self._attempts.departs, self._memory.onset_duration = True, 0.0
+                self._memory.duration = _DEPARTURE * self._resolution(_FINEST_BIFURCATION)
                 return self.propose(start, s, stop)
         return self._propose(start, t, outcome)
 
@@ -131,14 +136,14 @@ class AdaptiveImplicit(Scheme):
     def _load(self, t: float) -> Increment:
         return Increment(self._model, self._model.point(t, self._start.x), self._curvature)
 
-    def _resolution(self) -> float:
+    def _resolution(self, finest: float = 0.0) -> float:
         """To which events near the start are located."""
         settings = self._settings
-        share = self._accuracy.event * max(self._start.t, settings.t_end / 1000)
+        share = max(self._accuracy.event, finest) * max(self._start.t, settings.t_end / 1000)
         return max(min(share, (self._extent.duration or settings.tau0) / 100), 2 * settings.tau_min)
 
-    def _is_brief(self, duration: float) -> bool:
-        return duration <= max(self._resolution(), self._memory.onset_duration) * (1 + 1e-6)
+    def _is_brief(self, duration: float, finest: float = 0.0) -> bool:
+        return duration <= max(self._resolution(finest), self._memory.onset_duration) * (1 + 1e-6)
 
     def _next_time(self, start: Point, stop: float) -> float:
         """Load the state, but only up to the onset of slip, or just across it."""
@@ -205,7 +210,11 @@ class AdaptiveImplicit(Scheme):
         """Solve in a ball that is wide enough for a slip. Only a brief step may enter a jump."""
         increment, memory, cap = self._increment, self._memory, self._attempts.cap
         brief = self._is_brief(duration)
-        leaves = brief or self._attempts.departs or memory.on_saddle
+        leaves = (
+            self._is_brief(duration, _FINEST_BIFURCATION)
+            or self._attempts.departs
+            or memory.on_saddle
+        )
         if increment.stays:
             outcome = increment.stabilise_rest(leaves)
         else:
@@ -219,11 +228,11 @@ class AdaptiveImplicit(Scheme):
 
     def _widen(self, radius: float, duration: float, leaves: bool) -> Outcome:
         increment, cap = self._increment, self._attempts.cap
-        drive = increment.drive
+        drive, mode = increment.drive, None
         for _ in range(_MAX_WIDENINGS):
             guess = self.predictor.guess(radius, duration)
             outcome = increment.solve(radius, *guess, leaves=leaves, widens=cap == math.inf)
-            found = outcome.found
+            found, mode = outcome.found, outcome.mode if mode is None else mode
             if found.multiplier == 0 or radius >= cap:
                 break
             if not relaxes(self._model, increment, found, 1.001 * drive):
@@ -233,7 +242,7 @@ class AdaptiveImplicit(Scheme):
             self.predictor.note(found, duration)
             drive = found.multiplier * found.norm
             radius = min(max(self._on_ladder(4 * found.norm), self._first_radius(increment)), cap)
-        return outcome
+        return outcome._replace(mode=mode)
 
     # Judging
 
@@ -272,31 +281,46 @@ class AdaptiveImplicit(Scheme):
         self._ratios = residuals.ratio, straightness.ratio
         return residuals
 
+    def _is_plain(self, segment: Segment) -> bool:
+        """Whether it sticks or slips, with no jump and no bifurcation."""
+        return segment.duration > 0 and segment.multiplier == 0 and not self._attempts.departs
+
+    def _is_short(self, segment: Segment) -> bool:
+        return segment.norm <= self._accuracy.short * self._extent.way
+
     def _spent(self, segment: Segment) -> float:
         released = self._increment.start.energy - segment.end.energy
-        return max(
-            released if segment.multiplier or not segment.duration else 0, segment.dissipated
-        )
+        return max(0.0 if self._is_plain(segment) else released, segment.dissipated)
+
+    def _load_change(self, segment: Segment) -> float:
+        """By which the step's time alone has changed the force on the state."""
+        model, change = self._model, self._increment.start.gradient - segment.start.gradient
+        nothing = np.where(model.friction.is_held, np.inf, 0.0)
+        return math.sqrt(model.team.sum(model.distance.squared_share(change, nothing, nothing))[0])
 
     def _tolerances(self, segment: Segment, doubt: float) -> Tolerances:
         if self._settings.tol is not None:
             return Tolerances(self._settings.tol, self._settings.tol)
-        assert self._accuracy.jump is not None
-        if segment.norm == 0:
+        if self._is_plain(segment) or segment.norm == 0:  # the imbalance bounds both residuals
             return Tolerances(math.inf, math.inf)
+        share = self._accuracy.jump * (_SHORT_STEP_LICENCE if self._is_short(segment) else 1)
         energy = self._extent.energy(self._distance, segment.norm, self._spent(segment))
-        return Tolerances(math.inf, self._accuracy.jump * energy + doubt * segment.norm or math.inf)
+        if segment.duration > 0:  # the load that rises within it has been located
+            doubt += self._load_change(segment)
+        return Tolerances(math.inf, share * energy + doubt * segment.norm or math.inf)
 
     def _allowed_imbalance(self, segment: Segment) -> float:
         """A force moves the state as far as the step's drive has, in proportion."""
-        if segment.duration == 0 or segment.multiplier > 0 or self._attempts.departs:
+        if not self._is_plain(segment):
             return math.inf
         if segment.norm == 0:
             return 0.0
         drive = self._increment.drive
         allowed = self._accuracy.state * self._extent.state * drive / segment.norm
         if self._memory.onset_duration:  # a kink, but a slight one
-            allowed = max(allowed, min(2 * drive, self._memory.onset_drive / 20))
+            allowed = max(
+                allowed, min(2 * self._load_change(segment), self._memory.onset_drive / 20)
+            )
         return allowed
 
     def _reading_shares(self, segment: Segment) -> np.ndarray:
@@ -307,7 +331,7 @@ class AdaptiveImplicit(Scheme):
             segment.norm <= self._accuracy.event * self._extent.state
         )
         crosses = segment.duration > 0 and (
-            segment.multiplier > 0 or self._attempts.departs or self._memory.onset_duration
+            self._memory.onset_duration or not self._is_plain(segment)
         )
         return shares * math.inf if short or crosses else shares
 
@@ -323,9 +347,21 @@ class AdaptiveImplicit(Scheme):
 
         # Where a step has just failed, the curve is tightening: do not grow into the next failure.
         most = 1.0 if self._attempts.count else 2.0 if segment.duration else 4.0
-        factor = growth(*self._ratios, most)
+        residual, deviation = self._ratios
+        # Towards a fold the curve bends ever more, so expect it to go on as it has.
+        size = segment.duration or segment.norm
+        bend = (
+            math.sqrt(deviation) / size
+            if segment.norm and not (segment.duration and segment.multiplier)
+            else 0.0
+        )
+        if memory.unstable == slips:
+            memory.bend = 0.0
+        trend = min(max(bend / memory.bend, 1.0), 2.0) if memory.bend and deviation > 0.1 else 1.0
+        self._ratios = residual, deviation * trend**2
+        factor, memory.bend = growth(*self._ratios, most), bend
         if segment.duration == 0:
-            memory.radius = (self.tried or segment.norm) * factor
+            memory.radius = self._next_radius(segment, factor, most)
         elif segment.multiplier > 0:
             memory.radius = 2 * self._on_ladder(segment.norm)
             memory.duration = max(memory.duration, (extent.duration or self._settings.tau0) / 2)
@@ -340,6 +376,17 @@ class AdaptiveImplicit(Scheme):
         memory.onset_duration, memory.onset_drive = self._onset_ahead
         self._attempts = _Attempts()
         return max(s + segment.length, float(np.nextafter(s, np.inf)))
+
+    def _next_radius(self, segment: Segment, factor: float, most: float) -> float:
+        radius = self.tried or self._on_ladder(segment.norm)
+        if self._settings.rtol is None:
+            return radius * factor
+        # The next step may be long and accurate, or short and less so.
+        residual, reading = self._ratios
+        strict = residual * (_SHORT_STEP_LICENCE if self._is_short(segment) else 1)
+        short = self._on_ladder(0.95 * self._accuracy.short * self._extent.way)
+        lenient = min(radius * growth(strict / _SHORT_STEP_LICENCE, reading, most), short)
+        return max(radius * growth(strict, reading, most), lenient)
 
     def shorten(self, s: float) -> bool:
         memory, attempts, segment = self._memory, self._attempts, self._segment_tried
@@ -383,4 +430,4 @@ class AdaptiveImplicit(Scheme):
         size, old = numbers["size"], numbers["scheme"]
         self._memory = _Memory(size * old["time_rate"], size, old["unstable"], old["norm"] == 0)
         distance = self._distance_from_initial(point)
-        self._extent = Extent(state=distance, path=distance)
+        self._extent = Extent(state=distance, way=distance, path=distance)

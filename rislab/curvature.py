@@ -146,7 +146,9 @@ class Examination:
             last = last * self._free
             new, old = self._team.sum(start @ self._mass(start), last @ self._mass(last))
             start = _FRESH_SHARE * start / math.sqrt(new) + last / math.sqrt(old or 1.0)
-        mode = self._lowest(start, np.asarray, _FOR_SIGN if self._definite is None else _FOR_REPORT)
+        mode = self._lowest(
+            start, np.asarray, _FOR_SIGN if self._definite is None or last is None else _FOR_REPORT
+        )
         self._shared.last_shape = mode.shape
         return mode
 

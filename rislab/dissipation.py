@@ -87,6 +87,10 @@ class Friction:
         return bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
 
     @cached_property
+    def is_held(self) -> Mask:
+        return np.isinf(self.up) & np.isinf(self.down)
+
+    @cached_property
     def kinked(self) -> Mask:
         return (self.up > 0) | (self.down > 0)
 

@@ -11,6 +11,7 @@ from rislab.team import Vector
 @dataclass(slots=True)
 class Extent:
     state: float = 0.0  # the greatest distance from the initial state
+    way: float = 0.0  # that distance, and the length of a jump under way on top of it
     path: float = 0.0  # the length that the state has travelled
     drive: float = 0.0  # the summed force that its slips have answered
     spent: float = 0.0  # the energy dissipated, or released in jumps
@@ -33,6 +34,7 @@ class Extent:
         return state * (state * self.drive + self.spent + spent) / (self.path + norm)
 
     def add(self, segment: Segment, drive: float, spent: float) -> None:
+        self.way = self.state if segment.duration > 0 else self.way + segment.norm
         self.path += segment.norm
         self.drive += drive
         self.spent += spent

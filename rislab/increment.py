@@ -16,7 +16,7 @@ from rislab.team import Vector
 _GUESS_REDUCTION = 0.03  # Newton on the coupled system does the rest
 # Near a symmetric saddle, each shifted iteration amplifies rounding, which differs between ranks.
 _SHIFTS_BEFORE_LEAVING = 3
-_MAX_DEPARTURES = 20
+_MAX_ROUNDS = 20
 
 
 class Saddle(StepFailure):
@@ -119,7 +119,7 @@ class Increment:
         if self._curvature is None:
             return Outcome(found)
         mode = None
-        for _ in range(_MAX_DEPARTURES):
+        for rounds_left in reversed(range(_MAX_ROUNDS)):
             here = Examination(self._curvature, problem, found)
             pushes = []
             if here.is_saddle:
@@ -127,18 +127,17 @@ class Increment:
                     raise Saddle
                 shape = here.way_down.shape
                 pushes = self._pushes(problem, found, shape, widens and found.multiplier == 0)
-            if not pushes and converged:
-                return Outcome(found, here.value, mode, here.is_saddle)
-            if not pushes:
-                found, converged = self._resume(problem, found)[0], True
-                continue
-            curvature = here.value
-            problem, lower, choice = self._lowest_end(problem, found, pushes)
-            if lower is None and converged:
-                return Outcome(found, curvature, mode, True)
-            if choice is not None and mode is None:
-                mode = choice * shape
-            found, converged = lower or self._resume(problem, found)[0], True
+            outcome = Outcome(found, here.value, mode, here.is_saddle) if converged else None
+            problem, lower, side = self._lowest_end(problem, found, pushes)
+            if outcome is not None:
+                # A further way down that gains nothing is below what Newton's method resolves.
+                gain = 0.0 if lower is None else found.objective - lower.objective
+                if lower is None or (mode is not None and gain <= self._rounding(problem)):
+                    return outcome
+            if side is not None and mode is None:
+                mode = side * shape
+            shifts = _SHIFTS_BEFORE_LEAVING if rounds_left > _MAX_ROUNDS / 2 else math.inf
+            found, converged = (lower, True) if lower else self._resume(problem, found, shifts)
         raise StepFailure("the increment goes from one saddle to the next. Lower tau_min")
 
     def _pushes(
@@ -153,36 +152,37 @@ class Increment:
         self, problem: Subproblem, saddle: Iterate, pushes: list[tuple[float, Push]]
     ) -> tuple[Subproblem, Iterate | None, float | None]:
         """The ball, the lowest minimiser beyond the pushes, and its side if there was a choice."""
+        if not pushes:
+            return problem, None, None
         # Both sides get the same ball. A jump is held at once, and a new branch has room.
         wanted = min(each.iterate.norm * (1 if each.steepens else 4) for _, each in pushes)
         outside = max(each.iterate.norm for _, each in pushes) > problem.radius
         if wanted > 0 and (outside or problem.radius == math.inf):
             problem = replace(problem, radius=wanted)
 
-        ends = []
-        for sign, each in pushes:
+        ends, rounding = [], self._rounding(problem)
+        for side, each in pushes:
             start = each.iterate
             if start.norm >= problem.radius:
                 start = problem.at(*problem.retract(start.v, problem.limits, True))
-            rounding = self._model.tangent.scales(problem, self.rest, 0.0).rounding
             if start.objective <= saddle.objective + rounding:
-                ends.append((sign, *self._resume(problem, start)))
-        if not ends:
-            return problem, None, None
-        sign, end, rounding = ends[0]
-        if len(ends) == 1:
-            return problem, end, None
+                ends.append((self._resume(problem, start, math.inf)[0], side))
+        if len(ends) < 2:
+            return problem, ends[0][0] if ends else None, None
         # In a tie the first side wins, which the unknowns' keys have chosen.
-        other_sign, other, _ = ends[1]
-        tie = rounding + 1e-6 * abs(saddle.objective - end.objective)
-        if other.objective < end.objective - tie:
-            return problem, other, other_sign
-        return problem, end, sign
+        (first, _), (second, _) = ends
+        tie = rounding + 1e-6 * abs(saddle.objective - first.objective)
+        return problem, *ends[second.objective < first.objective - tie]
 
-    def _resume(self, problem: Subproblem, start: Iterate) -> tuple[Iterate, float]:
-        """The minimiser, and the rounding of its energy."""
+    def _rounding(self, problem: Subproblem) -> float:
+        return self._model.tangent.scales(problem, self.rest, 0.0).rounding
+
+    def _resume(self, problem: Subproblem, start: Iterate, shifts: float) -> tuple[Iterate, bool]:
+        """Where Newton's method gets from `start`, and whether it has converged."""
         descent = self._descent(problem)
         try:
-            return descent.resume(start), descent.rounding
+            return descent.resume(start, shifts), True
+        except NotConvex:
+            return descent.current, False
         finally:
             self._model.team.work.newton_iterations += descent.iterations

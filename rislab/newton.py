@@ -100,7 +100,7 @@ class Descent:
                 start = trial
         return self._iterate(start, shifts)
 
-    def resume(self, start: Iterate) -> Iterate:
+    def resume(self, start: Iterate, shifts: float) -> Iterate:
         """Go on from any point, even if `rest` is stationary."""
         _ = self._error_at_rest
         # There may be no force at play at rest, so those at the start count too.
@@ -108,7 +108,7 @@ class Descent:
         self._force = max(self._force, there.force)
         self.rounding = max(self.rounding, there.rounding)
         self._tangent.stale = True
-        return self._iterate(start, math.inf)
+        return self._iterate(start, shifts)
 
     def _iterate(self, start: Iterate, shifts: float) -> Iterate:
         self.current, self.error = start, self._tangent.size(start.residual) / self._force

@@ -195,7 +195,10 @@ def test_a_missing_dolfinx(tmp_path):
             (tmp_path / entry.name).symlink_to(entry)
     # Without its site packages, Python would not know where the environment's MPI library is.
     libraries = [str(Path(sys.prefix, "lib")), *filter(None, [os.environ.get("LD_LIBRARY_PATH")])]
-    environment = os.environ | {"PYTHONPATH": f"{tmp_path}:{ROOT}", "LD_LIBRARY_PATH": ":".join(libraries)}
+    environment = os.environ | {
+        "PYTHONPATH": f"{tmp_path}:{ROOT}",
+        "LD_LIBRARY_PATH": ":".join(libraries),
+    }
     words = [sys.executable, "-S", "-m", "rislab", "run", "--out", tmp_path / "out"]
     result = execute(*words, "double-well", env=environment, check=False)
     assert result.returncode == 1
