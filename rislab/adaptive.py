@@ -110,11 +110,14 @@ class AdaptiveImplicit(Scheme):
 
     def _look_ahead(self, start: Point) -> None:
         """Learn the scales from one long step. Else the first steps would be their own measure."""
+        is_held = onset.excess_force(self._model, start) < 0  # then it is enough to look that far
         for halvings in range(1, 7):
             t = self._settings.t_end / 2**halvings
             with suppress(StepFailure):
                 self._increment = self._load(t)
                 if self._is_brief(t) or not math.isfinite(self._increment.start.energy):
+                    continue
+                if is_held and not self._increment.stays:
                     continue
                 end = self._segment(start, t, self._slip(t)).end
                 self._extent.reach(self._distance_from_initial(end), readings(self._model, end))

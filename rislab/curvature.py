@@ -1,42 +1,28 @@
 """The least curvature of an increment: `min xᵀHx / ‖x‖²_V` over its free unknowns.
 
 Further fields have next to no weight in the norm, so the minimum puts them in equilibrium. A
-factorisation proves the sign by its inertia, and LOBPCG finds the value and the mode. Multigrid
-has no inertia. There the sign is that of the value, from a start with a share of every mode.
+factorisation proves the sign by its inertia, and Lanczos finds the value and the mode. Multigrid
+has no inertia. There LOBPCG finds the value, from a start with a share of every mode.
 """
 
 import math
-from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
+from rislab.eigen import Accuracy, Mode, Operator, by_lanczos, by_lobpcg
 from rislab.scaling import Tangent
 from rislab.subproblem import Iterate, Subproblem
 from rislab.team import EPS, Mask, Vector
 
 _FLAT = 1e-13  # of the diagonal: a curvature that rounding can explain counts as positive
 _FURTHER_WEIGHT = 1e-12
-_FRESH_SHARE = 0.2  # of the start: the last mode alone can hide a lower one of another symmetry
+_NEAR = 0.02  # of the increment
+_FRESH_SHARE = 0.25  # of noise: the last mode alone can hide a lower one of another symmetry
 _MAX_SHIFTS = 40
 
 
-class _Accuracy(NamedTuple):
-    error: float  # of the value, relative
-    iterations: int
-
-
-_FOR_REPORT, _FOR_SIGN, _FOR_LEAVING = (
-    _Accuracy(3e-4, 60),
-    _Accuracy(1e-6, 100),
-    _Accuracy(1e-12, 300),
-)
-
-
-class Mode(NamedTuple):
-    curvature: float
-    shape: Vector
+_FOR_REPORT, _FOR_SIGN, _FOR_LEAVING = Accuracy(5e-3, 60), Accuracy(1e-6, 100), Accuracy(1e-12, 300)
 
 
 class Curvature:
@@ -44,7 +30,7 @@ class Curvature:
 
     def __init__(self, tangent: Tangent, noise: Vector) -> None:
         self.tangent, self.noise = tangent, noise - 0.5
-        self.last_shape: Vector | None = None
+        self.last: Mode | None = None
         self._draws = 0
 
     def new_noise(self) -> Vector:
@@ -57,7 +43,10 @@ class Curvature:
 class Examination:
     """Of one iterate. It holds until the engine is used for something else."""
 
-    def __init__(self, curvature: Curvature, problem: Subproblem, iterate: Iterate) -> None:
+    def __init__(
+        self, curvature: Curvature, problem: Subproblem, iterate: Iterate, outdated: Vector | None
+    ) -> None:
+        """A Hessian that was assembled at `outdated` belongs to another time."""
         self._shared, self._problem, self._iterate = curvature, problem, iterate
         self._tangent = tangent = curvature.tangent
         self._engine, self._team, metric = tangent.engine, tangent.team, problem.metric
@@ -68,20 +57,47 @@ class Examination:
         self._definite: bool | None = True
         if not self._count:
             return
-        tangent.assemble(iterate.x)
+        # Newton's last Hessian will do if it is from next door, and the sign is far from changing.
+        reuses = (
+            curvature.last is not None and tangent.x is not outdated and self._is_near(tangent.x)
+        )
+        if reuses:
+            self._factorise()
+            assert curvature.last is not None
+            before = curvature.last.curvature
+            clear = self._definite is not False and self._states > 0
+            reuses = clear and self.value + iterate.multiplier > abs(self.value - before)
+        if not reuses:
+            self.__dict__.pop("_least", None)
+            tangent.assemble(iterate.x)
+            self._factorise()
+        tangent.stale = True  # the next solve then makes the one that serves both
+
+    def _is_near(self, x: Vector | None) -> bool:
+        iterate, unit = self._iterate, self._tangent.unit
+        if x is None or iterate.norm == 0:
+            return False
+        gap, move = (x - iterate.x) / unit, iterate.v / unit
+        gap_squared, move_squared = self._team.sum(gap @ gap, move @ move)
+        return gap_squared <= _NEAR**2 * move_squared
+
+    def _factorise(self) -> None:
+        tangent, metric = self._tangent, self._problem.metric
         if not tangent.has_units:
-            tangent.scales(problem, iterate, 0.0)
+            tangent.scales(self._problem, self._iterate, 0.0)
+        typical = 1 / tangent.unit**2
         faults, stiffness, volume = self._team.sum(
-            not tangent.is_finite, tangent.unit**-2 @ metric.measured, metric.diagonal.sum()
+            not tangent.is_finite, typical @ metric.measured, metric.diagonal.sum()
         )
         if faults:
-            self._states = math.nan
+            self._states, self._definite = math.nan, True
             return
         self._typical = stiffness / volume
         weight = (_FURTHER_WEIGHT if self._states else 1.0) / self._typical
-        self._further_mass = weight * tangent.unit**-2 * ~metric.measured
-        self._damping = _FLAT * np.where(tangent.diagonal > 0, tangent.diagonal, tangent.unit**-2)
-        self._definite = self._set_shift(iterate.multiplier)
+        self._further_mass = weight * typical * ~metric.measured
+        self._damping = _FLAT * np.where(tangent.diagonal > 0, tangent.diagonal, typical)
+        self._scale = tangent.unit * self._free
+        self._definite = self._set_shift(self._iterate.multiplier)
 
     def _free_unknowns(self) -> Mask:
         """Those that slide, and those that nothing holds back in some direction."""
@@ -96,7 +112,7 @@ class Examination:
     def _set_shift(self, shift: float) -> bool | None:
         unit, self._shift = self._tangent.unit, shift
         added = (self._damping + shift * self._further_mass) * unit**2
-        self._engine.set_jacobian(unit * self._free, shift, np.where(self._free, added, 1.0))
+        self._engine.set_jacobian(self._scale, shift, np.where(self._free, added, 1.0))
         return self._engine.is_definite()
 
     @cached_property
@@ -123,37 +139,34 @@ class Examination:
         if self._definite is None:
             self._set_shift(max(self._iterate.multiplier, -2 * self._least.curvature))
         self._make_definite()
-        project: Callable[[Vector], Vector] = np.asarray
+        inverse: Operator = self._precondition
         if self._iterate.multiplier > 0:
-            normal = self._iterate.normal * self._free
+            normal = self._iterate.normal
             response = self._precondition(normal)
             (compliance,) = self._team.sum(normal @ response)
 
-            def project(x: Vector) -> Vector:
+            def inverse(force: Vector) -> Vector:
+                x = self._precondition(force)
                 return x - self._team.sum(normal @ x)[0] / compliance * response
 
         noise = self._weighted(self._shared.noise)
-        mode = self._lowest(project(self._precondition(noise)), project, _FOR_LEAVING)
+        mode = self._lowest(noise, inverse, _FOR_LEAVING)
         (leaning,) = self._team.sum(mode.shape @ noise)
         return Mode(mode.curvature, math.copysign(1.0, leaning) * mode.shape)
 
     @cached_property
     def _least(self) -> Mode:
         self._make_definite()
-        start = self._precondition(self._weighted(self._shared.new_noise()))
-        last = self._shared.last_shape
+        force, last = self._weighted(self._shared.new_noise()), self._shared.last
         if last is not None:
-            last = last * self._free
-            new, old = self._team.sum(start @ self._mass(start), last @ self._mass(last))
-            start = _FRESH_SHARE * start / math.sqrt(new) + last / math.sqrt(old or 1.0)
-        mode = self._lowest(
-            start, np.asarray, _FOR_SIGN if self._definite is None or last is None else _FOR_REPORT
-        )
-        self._shared.last_shape = mode.shape
+            force = _FRESH_SHARE * force + self._mass(last.shape * self._free)
+        exacting = self._definite is None or last is None
+        mode = self._lowest(force, self._precondition, _FOR_SIGN if exacting else _FOR_REPORT)
+        self._shared.last = mode
         return mode
 
     def _make_definite(self) -> None:
-        """LOBPCG needs a positive preconditioner."""
+        """Shift until the lowest eigenvalue is the one nearest to the shift."""
         if self._definite is False and self._shift == self._iterate.multiplier:
             least = max(self._iterate.multiplier, 1e-7 * self._typical)
             any(self._set_shift(least * 4.0**k) for k in range(1, _MAX_SHIFTS))
@@ -163,49 +176,18 @@ class Examination:
         return noise * np.sqrt(self._problem.metric.diagonal + self._further_mass) * self._free
 
     def _mass(self, x: Vector) -> Vector:
-        return (self._problem.metric.apply(x) + self._further_mass * x) * self._free
+        """For an `x` that is zero wherever it is not free."""
+        return self._problem.metric.apply(x) + self._further_mass * x
+
+    def _curve(self, x: Vector) -> Vector:
+        return self._engine.curve(x) + self._damping * x
 
     def _precondition(self, force: Vector) -> Vector:
         self._team.work.curvature_iterations += 1
-        unit = self._tangent.unit * self._free
-        return self._engine.precondition(force * unit) * unit
+        return self._engine.precondition(force * self._scale) * self._scale
 
-    def _lowest(
-        self, start: Vector, project: Callable[[Vector], Vector], accuracy: _Accuracy
-    ) -> Mode:
-        """LOBPCG. Each direction is kept with its products by the Hessian and the mass."""
-
-        def with_products(x: Vector) -> Vector:
-            curved = (self._engine.curve(x) + self._damping * x) * self._free
-            return np.array([x, curved, self._mass(x)])
-
-        mode = with_products(start)
-        stiffness, mass = self._team.sum(*(mode[1:] @ mode[0]))
-        value, mode = stiffness / mass, mode / math.sqrt(mass)
-        basis = [mode]
-        for _ in range(accuracy.iterations):
-            residual = mode[1] - value * mode[2]
-            search = with_products(project(self._precondition(residual)))
-            space = np.array([mode, search, *basis[1:]])
-            size = len(space)
-            products = space.reshape(3 * size, -1) @ space[:, 0].T
-            error, *entries = self._team.sum(residual @ search[0], *products.ravel())
-            if not abs(error) > accuracy.error * abs(value + self._shift):
-                break
-            _, stiffnesses, masses = np.reshape(entries, (size, 3, size)).transpose(1, 0, 2)
-            value, weights = _lowest_of_small(stiffnesses, masses)
-            change = np.tensordot(weights[1:], space[1:], 1)
-            mode = weights[0] * mode + change
-            basis = [mode, change]
-        return Mode(value, mode[0])
-
-
-def _lowest_of_small(stiffness: Vector, mass: Vector) -> tuple[float, Vector]:
-    """The lowest eigenpair of a small pencil, whose directions may be nearly dependent."""
-    diagonal = np.diag(mass)
-    scale = np.where(diagonal > 0, diagonal, np.inf) ** -0.5
-    sizes, axes = np.linalg.eigh(mass * np.outer(scale, scale))
-    kept = sizes > 1e-10
-    basis = scale[:, None] * axes[:, kept] / np.sqrt(sizes[kept])
-    values, vectors = np.linalg.eigh(basis.T @ stiffness @ basis)
-    return float(values[0]), basis @ vectors[:, 0]
+    def _lowest(self, force: Vector, inverse: Operator, accuracy: Accuracy) -> Mode:
+        start, shift = inverse(force), self._shift
+        if self._definite is None:
+            return by_lobpcg(start, (self._curve, self._mass), inverse, shift, accuracy, self._team)
+        return by_lanczos(start, inverse, self._mass, shift, accuracy, self._team)

@@ -39,6 +39,7 @@ class Increment:
     def __init__(self, model: Model, start: Point, curvature: Curvature | None = None) -> None:
         """With `curvature`, each is checked to be a local minimiser."""
         self._model, self.start, self._curvature = model, start, curvature
+        self._outdated = curvature.tangent.x if curvature else None
         settle = None
         if model.has_further_fields:
             settle = lambda x: model.settle(start.t, x, _GUESS_REDUCTION)  # noqa: E731
@@ -83,7 +84,7 @@ class Increment:
 
     def least_curvature(self, found: Iterate, curvature: Curvature) -> float:
         self._model.set_time(self.start.t)
-        return Examination(curvature, self._unlimited, found).value
+        return Examination(curvature, self._unlimited, found, curvature.tangent.x).value
 
     def solve(
         self,
@@ -120,7 +121,7 @@ class Increment:
             return Outcome(found)
         mode = None
         for rounds_left in reversed(range(_MAX_ROUNDS)):
-            here = Examination(self._curvature, problem, found)
+            here = Examination(self._curvature, problem, found, self._outdated)
             pushes = []
             if here.is_saddle:
                 if not leaves:

@@ -54,7 +54,7 @@ class Straightness:
         values, (first, last) = readings(self._model, point), self._ends
         self._low, self._high = np.fmin(self._low, values), np.fmax(self._high, values)
         deviations = np.abs(values - first - theta * (last - first))
-        ratios = np.nan_to_num(deviations / (self._share * (self._high - self._low)))
+        ratios = np.fmax(deviations / (self._share * (self._high - self._low)), 0.0)  # not NaN
         if self._errors is None and ratios.max() > 1:
             self._errors = self._reading_errors(theta, point)
         if self._errors is not None:

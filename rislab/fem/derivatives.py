@@ -84,28 +84,28 @@ class Derivatives:
 
     def begin(self, work: Work) -> None:
         """Start a run. The user may have changed any coefficient since the last."""
-        self._work = work
+        self._work, self._time = work, math.nan
         self._recent: deque[tuple[Vector, float, Vector]] = deque(maxlen=_REMEMBERED)
         current = self.unknowns.read()
-        self._load_vectors = [
-            (amplitude, *self._assemble(form, 0 * current)) for amplitude, form in self._dead_loads
-        ]
+        self._load_vectors = [self._assemble(form, 0 * current) for _, form in self._dead_loads]
         self.unknowns.write(current)
+
+    def evaluate(self, t: float, x: Vector) -> tuple[float, Vector]:
+        """This rank's share of the energy, and the gradient. The forms must hold the time `t`."""
+        if t != self._time:
+            self._time = t
+            self._factors = [float(amplitudes.value_of(each)) for each, _ in self._dead_loads]
+        known = [entry for entry in self._recent if entry[0] is x]
+        _, energy, gradient = known[0] if known else (x, *self._assemble(self._rest, x))
+        if self._rest_is_steady and not known:
+            self._recent.append((x, energy, gradient))
+        for factor, (offset, vector) in zip(self._factors, self._load_vectors, strict=True):
+            energy += factor * (offset + float(vector @ x))
+            gradient = gradient + factor * vector
+        return energy, gradient
 
     def _assemble(self, form: LinearForm, x: Vector) -> tuple[float, Vector]:
         self._work.gradients += 1
         self.unknowns.write(x)
         table = form.assemble()
         return float(np.add.reduce(table[:, -1])), table[:, :-1].flatten()
-
-    def evaluate(self, x: Vector) -> tuple[float, Vector]:
-        """This rank's share of the energy, and the gradient, at the time that the forms hold."""
-        known = [entry for entry in self._recent if entry[0] is x]
-        _, energy, gradient = known[0] if known else (x, *self._assemble(self._rest, x))
-        if self._rest_is_steady and not known:
-            self._recent.append((x, energy, gradient))
-        for amplitude, offset, vector in self._load_vectors:
-            factor = float(amplitudes.value_of(amplitude))
-            energy += factor * (offset + float(vector @ x))
-            gradient = gradient + factor * vector
-        return energy, gradient

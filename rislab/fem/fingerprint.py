@@ -50,7 +50,7 @@ def take(model: FormModel, t_end: float, version: int) -> Fingerprint:
     behaviour = []
     for t, x in [*((t, near) for t in times), (t_end, far)]:
         model.set_time(t)
-        behaviour.append(digest(derivatives.evaluate(x)[1]))
+        behaviour.append(digest(derivatives.evaluate(t, x)[1]))
     space = statement.fields[0].function_space
     positions = space.mesh.geometry.x[geometry_nodes(space)[: model.unknowns.nodes]]
     result: Fingerprint = {

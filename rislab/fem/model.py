@@ -189,7 +189,7 @@ class FormModel(Model):
 
     def evaluate(self, t: float, x: Vector) -> tuple[float, Vector]:
         self.set_time(t)
-        return self.statement.derivatives.evaluate(x)
+        return self.statement.derivatives.evaluate(t, x)
 
     def settle(self, t: float, x: Vector, reduction: float = 0.0) -> tuple[Vector, float, Vector]:
         if self._equilibrium is None:

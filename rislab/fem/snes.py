@@ -69,6 +69,7 @@ class SnesEngine:
         self._configure()
         self._wasted = math.inf
         self._fresh = False  # whether the preconditioner is of the present Jacobian
+        self._negatives: int | None = None  # of its pivots, once counted
         self._hessian_is_new = False
         # Where old preconditioners keep failing, they are tried ever more rarely.
         self._renewals_owed, self._penalty = 0, 0
@@ -151,7 +152,7 @@ class SnesEngine:
     def _renew_preconditioner(self) -> None:
         self._work.factorisations += 1
         self._jacobian.copy(self._preconditioned, PETSc.Mat.Structure.SAME)
-        self._fresh, self._wasted = True, 0.0
+        self._fresh, self._wasted, self._negatives = True, 0.0, None
 
     def _set_krylov_limits(self) -> None:
         enough = 0.1 * self._snes.getTolerances()[1] / max(self._descent.error, TOLERANCE)
@@ -196,13 +197,15 @@ class SnesEngine:
     def negative_eigenvalues(self) -> int:
         if not self._fresh or not self.counts_inertia:
             return 0  # conjugate gradients break down on those that matter
+        if self._negatives is not None:
+            return self._negatives
         count = 1  # a zero pivot
         if not self._pc.getFailedReason():
             factor = self._pc.getFactorMatrix()
             count = int(sum(factor.getInertia()[:2]))
             factor.destroy()
         # MUMPS tells the first rank only.
-        count = self._jacobian.comm.tompi4py().bcast(count)
+        self._negatives = count = self._jacobian.comm.tompi4py().bcast(count)
         if count:
             self._wasted = math.inf  # an indefinite factor is no preconditioner for later
         return count
