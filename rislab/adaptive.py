@@ -328,8 +328,8 @@ class AdaptiveImplicit(Scheme):
 
     def _reading_shares(self, segment: Segment) -> np.ndarray:
         shares = np.full(len(self._readings), self._accuracy.reading)
-        if segment.duration == 0 and self._settings.rtol is None:
-            shares[0] = math.inf  # in a jump, tol is what controls the energy
+        if segment.duration == 0:  # there the energy has I2 to control it
+            shares[0] = 10 * (self._settings.rtol or math.inf)
         short = segment.duration <= _SUDDEN * self._resolution() and (
             segment.norm <= self._accuracy.event * self._extent.state
         )

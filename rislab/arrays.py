@@ -179,11 +179,33 @@ class _ArrayModel(Model):
                 mismatches.append((claimed / h, rise / h))
         if len(mismatches) >= 2 and math.isclose(mismatches[0][1], mismatches[1][1], rel_tol=0.5):
             claimed, measured = mismatches[0]
+            if self._agrees_further_out(
+                point, (size or 1.0) * direction, abs(claimed - measured) * (size or 1.0)
+            ):
+                return
             raise InputError(
                 f"gradient is not the derivative of energy at t = {point.t:.6g}, "
                 f"z = {np.array2string(x, threshold=6)}: it gives a slope of {claimed:.6g} where "
                 f"differences of the energy give {measured:.6g}. Correct one of the two."
             )
+
+    def _agrees_further_out(self, point: Point, move: Vector, mismatch: float) -> bool:
+        """Whether a `mismatch` over `move` is rounding, of terms that cancel near the state."""
+        t, x, friction = point.t, point.x, self.friction
+        for factor in 10.0 ** np.arange(-2, 13):
+            far = x + factor * move
+            if np.any(far < friction.lower) or np.any(far > friction.upper):
+                break
+            try:  # Simpson's rule keeps a sixth of a gradient that is wrong at x alone
+                mean = (
+                    point.gradient + 4 * self._gradient(t, (x + far) / 2) + self._gradient(t, far)
+                ) / 6
+                error = self._energy(t, far) - point.energy - mean @ (far - x)
+            except ValueError:
+                break
+            if abs(error) < 0.01 * factor * mismatch:
+                return True
+        return False
 
     def audit_around(self, point: Point) -> None:
         self.audit(point)

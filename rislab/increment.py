@@ -29,7 +29,7 @@ class Saddle(StepFailure):
 class Outcome(NamedTuple):
     found: Iterate
     curvature: float = math.nan
-    mode: Vector | None = None  # along which it left a saddle with two ways down
+    mode: Vector | None = None  # along which it left a bifurcation
     on_saddle: bool = False  # one from which it found no way down
 
 
@@ -129,13 +129,13 @@ class Increment:
                 shape = here.way_down.shape
                 pushes = self._pushes(problem, found, shape, widens and found.multiplier == 0)
             outcome = Outcome(found, here.value, mode, here.is_saddle) if converged else None
-            problem, lower, side = self._lowest_end(problem, found, pushes)
+            problem, lower, side = self._lowest_end(problem, found, pushes, converged)
             if outcome is not None:
                 # A further way down that gains nothing is below what Newton's method resolves.
                 gain = 0.0 if lower is None else found.objective - lower.objective
                 if lower is None or (mode is not None and gain <= self._rounding(problem)):
                     return outcome
-            if side is not None and mode is None:
+            if mode is None and side is not None:
                 mode = side * shape
             shifts = _SHIFTS_BEFORE_LEAVING if rounds_left > _MAX_ROUNDS / 2 else math.inf
             found, converged = (lower, True) if lower else self._resume(problem, found, shifts)
@@ -150,9 +150,13 @@ class Increment:
         return [(sign, each) for sign, each in both if each is not None]
 
     def _lowest_end(
-        self, problem: Subproblem, saddle: Iterate, pushes: list[tuple[float, Push]]
+        self,
+        problem: Subproblem,
+        saddle: Iterate,
+        pushes: list[tuple[float, Push]],
+        stationary: bool,
     ) -> tuple[Subproblem, Iterate | None, float | None]:
-        """The ball, the lowest minimiser beyond the pushes, and its side if there was a choice."""
+        """The ball, the lowest minimiser beyond the pushes, and its side if this is a bifurcation."""
         if not pushes:
             return problem, None, None
         # Both sides get the same ball. A jump is held at once, and a new branch has room.
@@ -162,14 +166,15 @@ class Increment:
             problem = replace(problem, radius=wanted)
 
         ends, rounding = [], self._rounding(problem)
-        for side, each in pushes:
+        for way, each in pushes:
             start = each.iterate
             if start.norm >= problem.radius:
                 start = problem.at(*problem.retract(start.v, problem.limits, True))
             if start.objective <= saddle.objective + rounding:
-                ends.append((self._resume(problem, start, math.inf)[0], side))
+                ends.append((self._resume(problem, start, math.inf)[0], way))
         if len(ends) < 2:
-            return problem, ends[0][0] if ends else None, None
+            end, side = ends[0] if ends else (None, None)
+            return problem, end, side if stationary else None
         # In a tie the first side wins, which the unknowns' keys have chosen.
         (first, _), (second, _) = ends
         tie = rounding + 1e-6 * abs(saddle.objective - first.objective)

@@ -1,13 +1,16 @@
 """Helpers for the tests on meshes. All work on any number of ranks."""
 
+from contextlib import contextmanager
+
 from mpi4py import MPI
 
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
+from petsc4py import PETSc
 
 import rislab
-from rislab.fem import FormProblem
+from rislab.fem import FormProblem, reaction
 
 WORLD = MPI.COMM_WORLD
 
@@ -67,3 +70,60 @@ def spring_field(domain, load, **options):
     force = fem.Constant(domain, 0.0)
     options = {"dissipation": rislab.L1(1.0), **options}
     return FormProblem((z**2 / 2 - force * z) * ufl.dx, z, t, loads={force: load}, **options), z
+
+
+def on_side(space, axis, place):
+    """The unknowns of a space, or of a component of one, on a side of a box."""
+    domain = space.mesh
+    facet, size = domain.topology.dim - 1, greatest(domain.geometry.x, domain.comm)
+    facets = mesh.locate_entities_boundary(
+        domain, facet, lambda x: abs(x[axis] - place) < 1e-9 * size
+    )
+    return fem.locate_dofs_topological(space, facet, facets)
+
+
+def bar(
+    model, load, *, length=1.0, cells=100, pinned=False, by_force=False, comm=WORLD, **material
+):
+    """A damage bar, held at x = 0. `load` is the displacement of its other end, or the force."""
+    alpha, t = state_and_time(mesh.create_interval(comm, cells, [0, length]))
+    u, pull = (
+        fem.Function(alpha.function_space.clone()),
+        fem.Constant(alpha.function_space.mesh, 0.0),
+    )
+    density, dissipation = model(u, alpha, nu=0.0, **material)
+    energy, space = density * ufl.dx, u.function_space
+    bcs = [fem.dirichletbc(0.0, on_side(space, 0, 0), space)]
+    probes = {
+        "force": -reaction(energy, u, bcs[0]),
+        "moment": alpha * ufl.SpatialCoordinate(space.mesh)[0] * ufl.dx,
+    }
+    if by_force:
+        energy -= pull * u * ufl.ds
+    else:
+        bcs.append(fem.dirichletbc(pull, on_side(space, 0, length), space))
+    if pinned:
+        bcs.append(clamped(alpha))
+    return FormProblem(
+        energy,
+        alpha,
+        t,
+        dissipation,
+        bcs,
+        equilibrium=[u],
+        loads={pull: load},
+        bounds=(0, 1),
+        probes=probes,
+    )
+
+
+@contextmanager
+def petsc_options(**values):
+    options = PETSc.Options("ris_")
+    for name, value in values.items():
+        options[name] = value
+    try:
+        yield
+    finally:
+        for name in values:
+            options.delValue(name)

@@ -30,9 +30,11 @@ def paper():
         return fem.assemble_scalar(energy_form)
 
     @functools.cache
-    def run(scheme, tol=None, tau=None):
+    def run(scheme, tol=None, tau=None, **options):
         z.x.array[:] = 0
-        return rislab.solve(problem, 1.0, tol, tau=tau, scheme=scheme, keep_states=tol != 1e-6)
+        return rislab.solve(
+            problem, 1.0, tol, tau=tau, scheme=scheme, keep_states=tol != 1e-6, **options
+        )
 
     return SimpleNamespace(run=run, gradient=gradient, energy=value, mass=mass)
 
@@ -101,13 +103,20 @@ def test_adaptive_steps_beat_uniform_ones(paper):
 
 
 def test_work_counts(paper):
-    implicit, lagged = paper.run("implicit", 1e-5), paper.run("lagged", 1e-4)
+    implicit, lagged = paper.run("implicit", 1e-5, stability=False), paper.run("lagged", 1e-4)
     assert implicit.steps <= paper.run("lagged", 1e-5).steps / 20
     caps = {"newton_iterations": (2.2, 1.0), "gradients": (5.5, 3.6), "hessians": (0.5, 0.12)}
     caps |= {"factorisations": (0.35, 0.04), "reductions": (23, 16)}
     for name, (of_implicit, of_lagged) in caps.items():
         assert implicit.counters[name] <= of_implicit * implicit.steps, name
         assert lagged.counters[name] <= of_lagged * lagged.steps, name
+
+
+def test_the_stability_check_costs_one_hessian_and_one_factor_a_step(paper):
+    run = paper.run("implicit", 1e-5)
+    caps = {"hessians": 1.2, "factorisations": 1.1, "curvature_iterations": 4}
+    for name, cap in (caps | {"newton_iterations": 1.5, "gradients": 5}).items():
+        assert run.counters[name] <= cap * run.steps, name
 
 
 def test_newton_iterations_do_not_grow_with_the_mesh():

@@ -1,7 +1,6 @@
 """The solver on meshes: ranks, units, PETSc options and errors."""
 
 import math
-from contextlib import contextmanager
 
 import numpy as np
 import pytest
@@ -13,11 +12,11 @@ from fem_support import (
     double_well,
     greatest,
     held_at,
+    petsc_options,
     spring_field,
     state_and_time,
     unit_mesh,
 )
-from petsc4py import PETSc
 from support import SCHEMES, assert_same_curve
 from ufl import dx, grad, inner
 
@@ -27,18 +26,6 @@ from rislab.fem.options import solver_defaults
 from rislab.fem.unknowns import Unknowns
 
 pytestmark = pytest.mark.parallel
-
-
-@contextmanager
-def petsc_options(**values):
-    options = PETSc.Options("ris_")
-    for name, value in values.items():
-        options[name] = value
-    try:
-        yield
-    finally:
-        for name in values:
-            options.delValue(name)
 
 
 @pytest.mark.parametrize(("scheme", "tol"), [("lagged", 1e-2), ("implicit", 1e-4)])

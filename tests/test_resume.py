@@ -202,4 +202,12 @@ def test_folders_of_format_1_open_and_resume(name, problem, settings, tmp_path):
     assert stored.steps == 12
     resumed = rislab.solve(problem(), **settings, out=folder, resume=True, plots=False)
     np.testing.assert_array_equal(resumed.energy[:13], stored.energy)
-    assert resumed.energy[-1] == pytest.approx(rislab.solve(problem(), **settings).energy[-1], 1e-3)
+    assert np.isnan(resumed.curvature[:13]).all()
+    np.testing.assert_equal(rislab.load(folder).energy, resumed.energy)
+    if name == "damage-bar":  # the stored steps entered the jump late, which a new run would not
+        assert [jump.t for jump in resumed.jumps] == [stored.t[-1]]
+        assert 1.02 < resumed.energy[-1] + resumed.dissipated[-1] < 1.05
+        assert resumed.probes["force"][-1] < 1e-3 * resumed.probes["force"].max()
+    else:
+        fresh = rislab.solve(problem(), **settings)
+        assert resumed.energy[-1] == pytest.approx(fresh.energy[-1], 1e-3)
