@@ -7,6 +7,7 @@ import argparse
 import sys
 from pathlib import Path
 
+import defaults
 import notched
 import scaling
 import work_precision
@@ -18,6 +19,8 @@ BENCHMARKS = {
     "output": scaling.output,
     "memory": scaling.memory,
     "fracture": notched.compare,
+    "checks": defaults.cost,
+    "defaults": defaults.accuracy,
 }
 
 parser = argparse.ArgumentParser(description=__doc__)

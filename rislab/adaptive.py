@@ -104,7 +104,8 @@ class AdaptiveImplicit(Scheme):
         if met_saddle and not (outcome.found.multiplier or self._attempts.departs):
             if self._is_brief(t - start.t, _FINEST_BIFURCATION):
                 self._attempts.departs, self._memory.onset_duration = True, 0.0
-                self._memory.duration = _DEPARTURE * self._resolution(_FINEST_BIFURCATION)
+                shortest = _DEPARTURE * self._resolution(_FINEST_BIFURCATION)
+                self._memory.duration = max(t - start.t, shortest)
                 return self.propose(start, s, stop)
         return self._propose(start, t, outcome)
 
@@ -139,14 +140,16 @@ class AdaptiveImplicit(Scheme):
     def _load(self, t: float) -> Increment:
         return Increment(self._model, self._model.point(t, self._start.x), self._curvature)
 
-    def _resolution(self, finest: float = 0.0) -> float:
+    def _resolution(self, share: float | None = None) -> float:
         """To which events near the start are located."""
         settings = self._settings
-        share = max(self._accuracy.event, finest) * max(self._start.t, settings.t_end / 1000)
+        share = (share or self._accuracy.event) * max(self._start.t, settings.t_end / 1000)
         return max(min(share, (self._extent.duration or settings.tau0) / 100), 2 * settings.tau_min)
 
     def _is_brief(self, duration: float, finest: float = 0.0) -> bool:
-        return duration <= max(self._resolution(finest), self._memory.onset_duration) * (1 + 1e-6)
+        return duration <= max(
+            self._resolution(max(self._accuracy.event, finest)), self._memory.onset_duration
+        ) * (1 + 1e-6)
 
     def _next_time(self, start: Point, stop: float) -> float:
         """Load the state, but only up to the onset of slip, or just across it."""
@@ -219,7 +222,7 @@ class AdaptiveImplicit(Scheme):
             or memory.on_saddle
         )
         if increment.stays:
-            outcome = increment.stabilise_rest(leaves)
+            outcome = increment.stabilise_rest(leaves, cap)
         else:
             expected = _ROOM * memory.speed * duration
             radius = self._on_ladder(expected) if expected else self._first_radius(increment)
@@ -240,7 +243,7 @@ class AdaptiveImplicit(Scheme):
                 break
             if not relaxes(self._model, increment, found, 1.001 * drive):
                 if found.norm < 1e-9 * self._extent.state:  # a saddle, but for rounding
-                    return increment.stabilise_rest(leaves)
+                    return increment.stabilise_rest(leaves, cap)
                 break
             self.predictor.note(found, duration)
             drive = found.multiplier * found.norm
@@ -296,15 +299,21 @@ class AdaptiveImplicit(Scheme):
         return max(0.0 if self._is_plain(segment) else released, segment.dissipated)
 
     def _load_change(self, segment: Segment) -> float:
-        """By which the step's time alone has changed the force on the state."""
-        model, change = self._model, self._increment.start.gradient - segment.start.gradient
+        """By which the step's time alone changes the force on the state, at both its ends."""
+        model, start, end = self._model, segment.start, segment.end
+        changes = [
+            self._increment.start.gradient - start.gradient,
+            end.gradient - model.evaluate(start.t, end.x)[1],
+        ]
         nothing = np.where(model.friction.is_held, np.inf, 0.0)
-        return math.sqrt(model.team.sum(model.distance.squared_share(change, nothing, nothing))[0])
+        shares = (model.distance.squared_share(each, nothing, nothing) for each in changes)
+        return math.sqrt(max(model.team.sum(*shares)))
 
     def _tolerances(self, segment: Segment, doubt: float) -> Tolerances:
         if self._settings.tol is not None:
             return Tolerances(self._settings.tol, self._settings.tol)
-        if self._is_plain(segment) or segment.norm == 0:  # the imbalance bounds both residuals
+        # In slip the imbalance bounds both residuals, and a departure is short in time.
+        if segment.norm == 0 or (segment.duration > 0 and segment.multiplier == 0):
             return Tolerances(math.inf, math.inf)
         share = self._accuracy.jump * (_SHORT_STEP_LICENCE if self._is_short(segment) else 1)
         energy = self._extent.energy(self._distance, segment.norm, self._spent(segment))

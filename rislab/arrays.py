@@ -191,7 +191,7 @@ class _ArrayModel(Model):
 
     def _agrees_further_out(self, point: Point, move: Vector, mismatch: float) -> bool:
         """Whether a `mismatch` over `move` is rounding, of terms that cancel near the state."""
-        t, x, friction = point.t, point.x, self.friction
+        t, x, friction, agreed = point.t, point.x, self.friction, 0
         for factor in 10.0 ** np.arange(-2, 13):
             far = x + factor * move
             if np.any(far < friction.lower) or np.any(far > friction.upper):
@@ -203,7 +203,8 @@ class _ArrayModel(Model):
                 error = self._energy(t, far) - point.energy - mean @ (far - x)
             except ValueError:
                 break
-            if abs(error) < 0.01 * factor * mismatch:
+            agreed = agreed + 1 if abs(error) < 0.01 * factor * mismatch else 0
+            if agreed == 2:  # once may be chance
                 return True
         return False
 

@@ -1,4 +1,4 @@
-"""The lowest eigenpair of `A x = θ M x`, for distributed vectors and operators given as functions."""
+"""The lowest eigenpair of `A x = θ M x`, for distributed vectors and any operators."""
 
 import math
 from collections.abc import Callable

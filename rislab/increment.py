@@ -109,10 +109,11 @@ class Increment:
             work.newton_iterations += descent.iterations
         return self._stabilised(problem, found, converged, leaves, widens)
 
-    def stabilise_rest(self, leaves: bool) -> Outcome:
+    def stabilise_rest(self, leaves: bool, radius: float = math.inf) -> Outcome:
         """For a drive that is too small to count."""
         self._model.set_time(self.start.t)
-        return self._stabilised(self._unlimited, self.rest, True, leaves, widens=True)
+        problem = replace(self._unlimited, radius=radius)
+        return self._stabilised(problem, self.rest, True, leaves, widens=radius == math.inf)
 
     def _stabilised(
         self, problem: Subproblem, found: Iterate, converged: bool, leaves: bool, widens: bool
@@ -156,7 +157,7 @@ class Increment:
         pushes: list[tuple[float, Push]],
         stationary: bool,
     ) -> tuple[Subproblem, Iterate | None, float | None]:
-        """The ball, the lowest minimiser beyond the pushes, and its side if this is a bifurcation."""
+        """The ball, the lowest minimiser beyond the pushes, and its side if it bifurcates."""
         if not pushes:
             return problem, None, None
         # Both sides get the same ball. A jump is held at once, and a new branch has room.

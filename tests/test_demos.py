@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import pyvista
 from support import ROOT, execute
 
 import rislab
@@ -47,3 +48,19 @@ def test_the_inclusion_changes_phase_first(tmp_path):
     after = run.at(t=0.45).probes
     assert after["in the inclusion"] > 0.05 > after["in the matrix"]
     assert run.probes["in the matrix"][-1] > 0.8
+
+
+def test_the_quenched_slab_has_a_row_of_cracks(tmp_path):
+    run = rislab.load(demo("quenched_slab", tmp_path))
+    reader = pyvista.get_reader(tmp_path / "fields.pvd")
+
+    def face(s):
+        reader.set_active_time_value(s)
+        grid = reader.read()[0]
+        on_face = np.flatnonzero(abs(grid.points[:, 1]) < 1e-12)
+        return grid["z"][on_face[grid.points[on_face, 0].argsort()]]
+
+    before = max(s for s in reader.time_values if s <= run.bifurcations[0].s)
+    assert np.ptp(face(before)) < 1e-6 < face(before).min()
+    cracked = np.pad(face(run.s[-1]) > 0.95, 1)
+    assert np.count_nonzero(np.diff(cracked)) // 2 >= 3

@@ -11,7 +11,7 @@ import pyvista
 import ufl
 from dolfinx import fem
 from fem_support import double_well, state_and_time, unit_mesh
-from PIL import Image
+from PIL import Image, ImageSequence
 from support import RISLAB, ROOT, execute, frame_lengths, spring, summary
 
 import rislab
@@ -103,7 +103,9 @@ def test_plot_draws_the_field_and_an_animation_without_a_display(tmp_path):
     if "install OSMesa" in result.stderr and "CI" not in os.environ:
         pytest.skip("there is no OpenGL")
     assert result.returncode == 0, result.stderr
-    assert Image.open(tmp_path / "field.gif").n_frames == len(frame_lengths(tmp_path))
+    # Frames that look alike are merged, and shown for as much longer.
+    frames = ImageSequence.Iterator(Image.open(tmp_path / "field.gif"))
+    assert sum(frame.info["duration"] for frame in frames) == 100 * len(frame_lengths(tmp_path))
     assert np.asarray(Image.open(tmp_path / "field.png")).std() > 30
 
 

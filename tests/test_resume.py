@@ -3,6 +3,7 @@
 import json
 import os
 import random
+import runpy
 import shutil
 import signal
 import subprocess
@@ -211,3 +212,16 @@ def test_folders_of_format_1_open_and_resume(name, problem, settings, tmp_path):
     else:
         fresh = rislab.solve(problem(), **settings)
         assert resumed.energy[-1] == pytest.approx(fresh.energy[-1], 1e-3)
+
+
+def test_format_1_with_its_own_rules_and_a_probe_named_as_a_new_column(tmp_path):
+    folder = shutil.copytree(DATA / "format-1" / "sum-of-terms", tmp_path / "run")
+    file = runpy.run_path(DATA / "format-1" / "sum_of_terms.py")
+    stored = rislab.load(folder)
+    assert np.isnan(stored.curvature).all()
+    rislab.solve(file["problem"](), **file["settings"], out=folder, resume=True, plots=False)
+    run = rislab.load(folder)
+    np.testing.assert_array_equal(run.probes["curvature"][:13], stored.probes["curvature"])
+    z = run.probes["curvature"][-1]
+    assert np.exp(z) + 6 * z**5 == pytest.approx(5 - 1)
+    assert 0 < run.curvature[-1] < np.inf

@@ -80,6 +80,24 @@ def test_a_saddle_is_left_where_only_one_way_is_open(options, end):
     assert rislab.solve(pitchfork(**options), 2.0).z[-1, 0] == pytest.approx(end)
 
 
+def test_a_magnet_reversed_along_its_axis_switches_twice():
+    """The force is zero up to each jump, and so gives no scale."""
+
+    def field(t):
+        return -3 * math.sin(t)
+
+    problem = rislab.ArrayProblem(
+        lambda t, z: np.sin(z) ** 2 / 2 - field(t) * np.cos(z),
+        lambda t, z: np.sin(z) * (np.cos(z) + field(t)),
+        lambda t, z: np.cos(2 * z) + field(t) * np.cos(z),
+        [0.0],
+        rislab.L1(0.0),
+    )
+    run, first = rislab.solve(problem, 2 * math.pi), math.asin(1 / 3)
+    assert [jump.t for jump in run.jumps] == pytest.approx([first, first + math.pi], rel=3e-4)
+    assert run.viscous[-1] == pytest.approx(4, rel=0.005)
+
+
 def test_friction_holds_a_state_on_a_maximum():
     run = rislab.solve(pitchfork(dissipation=rislab.L1(0.1)), 2.0)
     assert not run.z.any()

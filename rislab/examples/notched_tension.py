@@ -1,7 +1,6 @@
 """A 1 mm square with a 0.5 mm edge notch, bottom fixed and top pulled: AT2, plane strain.
 
-Units are kN and mm, and time is the displacement of the top in µm. docs/fracture.md explains the
-scales.
+Units are kN and mm, and time is the displacement of the top in µm.
 """
 
 from pathlib import Path
@@ -12,7 +11,7 @@ import numpy as np
 from dolfinx import fem
 from ufl import dx
 
-from rislab.fem import FormProblem, reaction, read_mesh
+from rislab.fem import Domain, FormProblem, reaction, read_mesh
 from rislab.fracture import at2
 
 E, NU, GC, ELL = 210.0, 0.3, 0.0027, 0.015
@@ -32,7 +31,12 @@ def default_mesh() -> Path:
 
 
 def problem(mesh: str | Path | None = None) -> FormProblem:
-    domain = read_mesh(mesh or default_mesh())
+    return _specimen(read_mesh(mesh or default_mesh()), E, GC, ELL, PULL_PER_TIME)
+
+
+def _specimen(
+    domain: Domain, modulus: float, toughness: float, ell: float, rate: float
+) -> FormProblem:
     displacements = fem.functionspace(domain.mesh, ("Lagrange", 1, (2,)))
     u = fem.Function(displacements, name="u")
     alpha = fem.Function(fem.functionspace(domain.mesh, ("Lagrange", 1)))
@@ -44,9 +48,9 @@ def problem(mesh: str | Path | None = None) -> FormProblem:
     pulled = fem.dirichletbc(pull, domain.dofs(along, "top"), along)
 
     def displacement(time: float) -> float:
-        return PULL_PER_TIME * time
+        return rate * time
 
-    density, dissipation = at2(u, alpha, E=E, nu=NU, Gc=GC, ell=ELL)
+    density, dissipation = at2(u, alpha, E=modulus, nu=NU, Gc=toughness, ell=ell)
     energy = density * dx
     return FormProblem(
         energy,
