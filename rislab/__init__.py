@@ -4,8 +4,7 @@ Importing this package loads no MPI. Finite element problems are in `rislab.fem`
 """
 
 from rislab.api import iterate, load, solve, solve_nested
-from rislab.arrays import ArrayProblem
-from rislab.dissipation import L1
+from rislab.arrays.problem import ArrayProblem
 from rislab.errors import (
     InputError,
     Interrupted,
@@ -14,8 +13,9 @@ from rislab.errors import (
     SetupError,
     SolveError,
 )
-from rislab.loads import LoadHistory
-from rislab.solution import Solution, Step
+from rislab.system.dissipation import L1
+from rislab.system.loads import LoadHistory
+from rislab.system.solution import Solution, Step
 from rislab.version import __version__
 
 __all__ = [

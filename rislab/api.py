@@ -12,11 +12,11 @@ import numpy as np
 from rislab.errors import InputError
 from rislab.output import folder as results
 from rislab.output.signals import SignalWatch
-from rislab.problem import Problem
 from rislab.run import run
-from rislab.settings import Settings
-from rislab.solution import Solution, Step
-from rislab.stepping import Stepper
+from rislab.stepping.loop import Stepper
+from rislab.stepping.settings import Settings
+from rislab.system.model import Problem
+from rislab.system.solution import Solution, Step
 
 type PathLike = str | os.PathLike[str]
 

@@ -14,7 +14,7 @@ import rislab
 from rislab import examples, problem_file
 from rislab.errors import InputError, Interrupted, RislabError
 from rislab.launcher import announced_rank
-from rislab.settings import SCHEMES
+from rislab.stepping.settings import SCHEMES
 
 # Flags that pass straight on to `solve`.
 _OPTIONS = {

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from rislab.solution import Solution
+    from rislab.system.solution import Solution
 
 
 class RislabError(Exception):

@@ -11,8 +11,8 @@ from typing import Any
 
 from ufl import conditional, grad, inner, sym, tr
 
-from rislab.dissipation import L1
 from rislab.errors import InputError
+from rislab.system.dissipation import L1
 
 __all__ = ["at1", "at2"]
 

@@ -12,7 +12,7 @@ from rislab import examples
 from rislab.errors import InputError
 from rislab.input.text import read_bytes
 from rislab.launcher import announced_size
-from rislab.problem import Problem
+from rislab.system.model import Problem
 
 
 def load(name: str, flags: dict[str, Any]) -> tuple[Problem, dict[str, Any]]:

@@ -10,11 +10,11 @@ from rislab.errors import InputError, Interrupted, RislabError
 from rislab.output.progress import Progress
 from rislab.output.recorder import Recorder
 from rislab.output.signals import SignalWatch
-from rislab.problem import Problem
-from rislab.settings import Settings
-from rislab.solution import History, Solution
-from rislab.stepping import Stepper
-from rislab.team import Vector
+from rislab.stepping.loop import Stepper
+from rislab.stepping.settings import Settings
+from rislab.system.model import Problem
+from rislab.system.solution import History, Solution
+from rislab.system.team import Vector
 
 
 def run(

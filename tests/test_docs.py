@@ -8,8 +8,8 @@ from support import RISLAB, ROOT, execute
 
 import rislab
 import rislab.fem
-from rislab.settings import Settings
-from rislab.solution import COLUMNS
+from rislab.stepping.settings import Settings
+from rislab.system.solution import COLUMNS
 
 DOCS = ROOT / "docs"
 

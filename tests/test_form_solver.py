@@ -22,8 +22,8 @@ from ufl import dx, grad, inner
 
 import rislab
 from rislab.fem import FormProblem
-from rislab.fem.options import solver_defaults
-from rislab.fem.unknowns import Unknowns
+from rislab.fem.assembly.unknowns import Unknowns
+from rislab.fem.solvers.options import solver_defaults
 
 pytestmark = pytest.mark.parallel
 

@@ -24,8 +24,8 @@ from ufl import dx, grad, inner
 
 import rislab
 from rislab.fem import FormProblem, reaction
-from rislab.fem.options import solver_defaults
-from rislab.fem.unknowns import Unknowns
+from rislab.fem.assembly.unknowns import Unknowns
+from rislab.fem.solvers.options import solver_defaults
 from rislab.fracture import at1, at2
 
 parallel = pytest.mark.parallel

@@ -126,7 +126,7 @@ def test_generated_sums_match_plain_assembly(cell, seed):
             engine.assemble_hessian(x)
             expected = slope(slope(oracle, a), b)(x)
             assert WORLD.allreduce(engine.curve(a) @ b) == pytest.approx(expected, rel=1e-7)
-            probes = model.probe(rislab.problem.Point(time, x, 0.0, gradient))
+            probes = model.probe(rislab.system.model.Point(time, x, 0.0, gradient))
             assert probes["all"] == pytest.approx(oracle(x), rel=1e-12)
 
 

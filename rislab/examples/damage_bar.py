@@ -12,7 +12,7 @@ from dolfinx import fem
 from ufl import dx
 
 from rislab.fem import FormProblem, reaction
-from rislab.fem.memory import check_size
+from rislab.fem.meshes.memory import check_size
 from rislab.fracture import at1
 
 settings = {"t_end": 0.3, "tol": 1e-6}

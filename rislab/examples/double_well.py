@@ -11,7 +11,7 @@ from ufl import dx, grad, inner
 
 import rislab
 from rislab.fem import FormProblem, read_mesh
-from rislab.fem.memory import check_size
+from rislab.fem.meshes.memory import check_size
 
 settings = {"t_end": 1.0, "tol": 1e-4}
 

@@ -15,12 +15,12 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import extract_type
 
-from rislab.fem import forms
-from rislab.fem.derivatives import Derivatives
-from rislab.fem.unknowns import geometry_nodes
-from rislab.noise import scrambled
-from rislab.problem import Fingerprint, Point
-from rislab.team import Vector, Work
+from rislab.fem.assembly import forms
+from rislab.fem.assembly.derivatives import Derivatives
+from rislab.fem.assembly.unknowns import geometry_nodes
+from rislab.system.model import Fingerprint, Point
+from rislab.system.noise import scrambled
+from rislab.system.team import Vector, Work
 
 if TYPE_CHECKING:
     from rislab.fem.model import FormModel

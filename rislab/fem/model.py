@@ -16,26 +16,27 @@ import petsc4py
 import ufl
 from dolfinx import fem
 
-from rislab.dissipation import Friction
-from rislab.distance import Distance
 from rislab.errors import InputError, RislabError, StepFailure
-from rislab.fem import fingerprint, options
-from rislab.fem.conditions import Condition, held_unknowns
-from rislab.fem.derivatives import Derivatives
-from rislab.fem.equilibrium import Equilibrium
-from rislab.fem.load_samples import Signals
-from rislab.fem.matrices import Hessian, SparseMatrix
-from rislab.fem.nodal import MetricSource, Threshold, at_nodes, check_metric
-from rislab.fem.snes import SnesEngine
-from rislab.fem.supports import FreeMotions
+from rislab.fem import fingerprint
+from rislab.fem.assembly.derivatives import Derivatives
+from rislab.fem.assembly.load_samples import Signals
+from rislab.fem.assembly.matrices import Hessian, SparseMatrix
+from rislab.fem.assembly.unknowns import Indices, LinearForm, Unknowns
+from rislab.fem.solvers import options
+from rislab.fem.solvers.equilibrium import Equilibrium
+from rislab.fem.solvers.snes import SnesEngine
+from rislab.fem.solvers.supports import FreeMotions
+from rislab.fem.statement.conditions import Condition, held_unknowns
+from rislab.fem.statement.nodal import MetricSource, Threshold, at_nodes, check_metric
 from rislab.fem.team import MpiTeam
-from rislab.fem.unknowns import Indices, LinearForm, Unknowns
 from rislab.fem.vtu import VtuWriter
-from rislab.metric import Metric
-from rislab.problem import Fingerprint, Model, Point
-from rislab.scaling import Tangent
-from rislab.spacing import Spacing, sample_times
-from rislab.team import Mask, Vector
+from rislab.increment.distance import Distance
+from rislab.increment.scaling import Tangent
+from rislab.system.dissipation import Friction
+from rislab.system.metric import Metric
+from rislab.system.model import Fingerprint, Model, Point
+from rislab.system.spacing import Spacing, sample_times
+from rislab.system.team import Mask, Vector
 
 # Krylov tolerances. Newton's own error swamps a tighter one, unless the problem is quadratic.
 _NONLINEAR_FORCING, _QUADRATIC_FORCING = 1e-3, 1e-9

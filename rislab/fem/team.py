@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 
 from rislab.errors import RislabError, SolveError
-from rislab.team import Team
+from rislab.system.team import Team
 
 
 class MpiTeam(Team):

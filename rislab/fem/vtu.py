@@ -13,10 +13,10 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from rislab.fem.unknowns import Unknowns, geometry_nodes
+from rislab.fem.assembly.unknowns import Unknowns, geometry_nodes
 from rislab.output.files import unused, writing
-from rislab.problem import Point
-from rislab.team import Team, Vector
+from rislab.system.model import Point
+from rislab.system.team import Team, Vector
 
 # VTK's number for each cell, and its order of the vertices.
 _CELLS = {

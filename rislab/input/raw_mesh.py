@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from rislab.errors import InputError
 from rislab.input.groups import Group, Named
-from rislab.team import Vector
+from rislab.system.team import Vector
 
 type Indices = NDArray[np.int64]
 

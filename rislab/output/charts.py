@@ -12,8 +12,8 @@ from PIL import Image
 
 from rislab.output.files import replace_file
 from rislab.output.folder import CHARTS, FORCE_CHART
-from rislab.solution import Solution
-from rislab.team import Vector
+from rislab.system.solution import Solution
+from rislab.system.team import Vector
 
 COLOURS = {"stick": "#7f7f7f", "slip": "#0072b2", "jump": "#d55e00"}
 _ARC_LENGTH = "arc length s"

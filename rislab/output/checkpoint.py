@@ -13,8 +13,8 @@ import numpy as np
 
 from rislab.errors import InputError
 from rislab.output.files import damaged, read_json, replace_file, write_json, writing
-from rislab.problem import Fingerprint, Model
-from rislab.team import Vector
+from rislab.system.model import Fingerprint, Model
+from rislab.system.team import Vector
 
 FOLDER = "checkpoint"
 FORMAT_VERSION = 2

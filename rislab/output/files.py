@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from rislab.errors import InputError, OutputError
-from rislab.team import Team
+from rislab.system.team import Team
 
 
 @contextmanager

@@ -11,8 +11,8 @@ from pathlib import Path
 from rislab.errors import InputError, OutputError
 from rislab.output import checkpoint, frames, summary, table
 from rislab.output.files import damaged, writing
-from rislab.solution import History, Solution
-from rislab.team import Team
+from rislab.system.solution import History, Solution
+from rislab.system.team import Team
 
 CHARTS = ("time.png", "step_sizes.png", "residuals.png", "energy.png", "probes.png")
 FORCE_CHART, FINAL_FIELD, ANIMATION = "force_displacement.png", "field.png", "field.gif"

@@ -4,10 +4,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from rislab.output.files import replace_file, writing
-from rislab.problem import FrameWriter, Point
-from rislab.settings import Settings
-from rislab.solution import Step
-from rislab.team import Team, Vector
+from rislab.stepping.settings import Settings
+from rislab.system.model import FrameWriter, Point
+from rislab.system.solution import Step
+from rislab.system.team import Team, Vector
 
 INDEX, FOLDER = "fields.pvd", "fields"
 

@@ -9,7 +9,7 @@ from rislab.errors import SetupError
 from rislab.output import charts, frames, summary
 from rislab.output.files import writing
 from rislab.output.folder import levels, read_solution
-from rislab.team import Team
+from rislab.system.team import Team
 
 
 def draw_folder(folder: Path, animate: bool) -> None:

@@ -13,9 +13,9 @@ from rislab.errors import Interrupted, OutputError
 from rislab.output import checkpoint, summary, table
 from rislab.output.files import damaged, writing
 from rislab.output.frames import Frames, Shot
-from rislab.solution import History, Solution
-from rislab.stepping import Stepper
-from rislab.team import Vector
+from rislab.stepping.loop import Stepper
+from rislab.system.solution import History, Solution
+from rislab.system.team import Vector
 
 
 class Recorder:

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from rislab.output.files import read_json, write_json
-from rislab.problem import Model
-from rislab.settings import Settings
-from rislab.solution import Solution
+from rislab.stepping.settings import Settings
+from rislab.system.model import Model
+from rislab.system.solution import Solution
 from rislab.version import __version__
 
 NAME = "summary.json"

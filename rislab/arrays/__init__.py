@@ -1,0 +1,1 @@
+"""The back end in R^n. It needs no MPI."""

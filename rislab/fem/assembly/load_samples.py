@@ -1,0 +1,90 @@
+"""Samples of all that varies with time in a form problem. They need no equilibrium."""
+
+import math
+from collections.abc import Callable, Collection, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+
+from rislab.fem.assembly import amplitudes, forms
+from rislab.fem.assembly.degree import polynomial_degree
+from rislab.fem.team import MpiTeam
+from rislab.system.noise import noise
+from rislab.system.team import Vector
+
+_PROJECTIONS = 4
+
+
+class Signals:
+    """The loads, and the functions of them that the energy and the probes are polynomials in."""
+
+    def __init__(
+        self, written: Sequence[ufl.Form], varying: Collection[Any], probes: Sequence[Any]
+    ) -> None:
+        """`varying` holds the time and the loads. `probes` are functions of t."""
+        self._constants = [each for each in varying if isinstance(each, fem.Constant)]
+        self._functions = [each for each in varying if isinstance(each, fem.Function)]
+        self._probes = probes
+        self._amplitudes: set[Any] = set()
+        self.tell_all = True
+        """False if time enters in a way that mixes with space or the state, as in `cos(z − t)`."""
+        for form in map(apply_algebra_lowering, written):
+            seen: set[Any] = set()
+            for integral in form.integrals():
+                self._amplitudes.update(_amplitudes(integral.integrand(), varying, seen))
+            signals = [*varying, *forms.views(form, varying), *self._amplitudes]
+            self.tell_all &= polynomial_degree(form, dict.fromkeys(signals, 1)) < math.inf
+
+    def sample(self, times: Vector, set_time: Callable[[float], None], team: MpiTeam) -> Vector:
+        """A row for each time. Where a load or a probe fails, the run will say so."""
+        weights = [_weights(function) for function in self._functions]
+        constants: list[list[Vector]] = [[] for _ in self._constants]
+        shares, probes = [], []
+        for t in times.tolist():
+            set_time(t)
+            for history, constant in zip(constants, self._constants, strict=True):
+                history.append(constant.value.flatten())
+            for rows, function in zip(weights, self._functions, strict=True):
+                shares.extend(rows @ function.x.array[: rows.shape[1]])
+            probes.append([_value_or_nan(probe, t) for probe in self._probes])
+
+        tables = [np.array(history) for history in constants]
+        history_of = {id(c): table[:, 0] for c, table in zip(self._constants, tables, strict=True)}
+        for amplitude in self._amplitudes:
+            values = amplitudes.value_of(amplitude, lambda c: history_of.get(id(c), c.value))
+            tables.append(np.asarray(values, dtype=float)[:, None])
+        # One rank's table counts, since Python functions might differ between them.
+        table = team.comm.bcast(np.hstack([*tables, np.reshape(probes, (len(times), -1))]))
+        return np.hstack([table, np.reshape(team.sum(*shares), (len(times), -1))])
+
+
+def _amplitudes(expression: Any, varying: Collection[Any], seen: set[Any]) -> Iterator[Any]:
+    """The largest parts that vary in time, and in nothing else."""
+    pending = [expression]
+    while pending:
+        node = pending.pop()
+        if node in seen:
+            continue
+        seen.add(node)
+        if not amplitudes.is_amplitude(node):
+            pending.extend(node.ufl_operands)
+        elif amplitudes.depends_on(node, varying):
+            yield node
+
+
+def _weights(function: fem.Function) -> Vector:
+    """Of both signs, so that a local pulse shows beside a load on the whole body."""
+    dofmap = function.function_space.dofmap
+    first, last = (dofmap.index_map_bs * each for each in dofmap.index_map.local_range)
+    keys = np.arange(first * _PROJECTIONS, last * _PROJECTIONS)
+    return noise(keys).reshape(-1, _PROJECTIONS).T - 0.5
+
+
+def _value_or_nan(probe: Callable[[float], float], t: float) -> float:
+    try:
+        return float(probe(t))
+    except Exception:
+        return math.nan

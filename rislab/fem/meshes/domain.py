@@ -1,0 +1,187 @@
+"""A mesh from a file, with its regions and boundaries."""
+
+import os
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import basix.ufl
+import dolfinx
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import NDArray
+
+from rislab.errors import InputError
+from rislab.fem.meshes.memory import check_size
+from rislab.fem.team import MpiTeam
+from rislab.input.groups import Catalogue, Group
+from rislab.input.msh import read_msh
+from rislab.input.raw_mesh import DIMENSIONS, CleanMesh, RawMesh, clean
+from rislab.input.xdmf import read_xdmf
+
+type Key = str | int
+type PathLike = str | os.PathLike[str]
+
+
+class Domain:
+    """Made by `read_mesh`. Groups go by name or by number, and may overlap."""
+
+    def __init__(
+        self,
+        mesh: dolfinx.mesh.Mesh,
+        labels: dict[int, dolfinx.mesh.MeshTags],
+        catalogues: list[Catalogue],
+    ) -> None:
+        self.mesh = mesh
+        self._dimension = mesh.topology.dim
+        self._labels, self._catalogues = labels, catalogues
+
+    def dx(self, *regions: Key) -> ufl.Measure:
+        """The measure over some regions, or over all cells."""
+        return self._measure("dx", self._dimension, regions)
+
+    def ds(self, *boundaries: Key) -> ufl.Measure:
+        """The measure over some parts of the boundary, or over all of it."""
+        outside = dolfinx.mesh.exterior_facet_indices(self.mesh.topology)
+        for group in boundaries:
+            if not self.mesh.comm.allreduce(np.isin(self.facets(group), outside).sum()):
+                raise InputError(f"The group {group!r} lies inside the mesh. Give a boundary.")
+        return self._measure("ds", self._dimension - 1, boundaries)
+
+    def cells(self, *regions: Key) -> NDArray[np.int32]:
+        """The local cells of some regions."""
+        return self._entities(self._dimension, regions)
+
+    def facets(self, *boundaries: Key) -> NDArray[np.int32]:
+        """The local facets of some boundaries, or of the whole boundary."""
+        if not boundaries:
+            return dolfinx.mesh.exterior_facet_indices(self.mesh.topology)
+        return self._entities(self._dimension - 1, boundaries)
+
+    def dofs(self, space: Any, *groups: Key) -> Any:
+        """For `fem.dirichletbc`: the unknowns on some groups, or on the whole boundary.
+
+        The groups may be of any dimension. Of several with one name or number, the facets count.
+        """
+        facet = self._dimension - 1
+        if not groups:
+            return fem.locate_dofs_topological(space, facet, self.facets())
+        found = []
+        for group in groups:
+            order = [facet, *range(self._dimension + 1)]
+            dimension = next(
+                (each for each in order if self._catalogues[each].labels(group)), facet
+            )
+            entities = self._entities(dimension, (group,))
+            found.append(fem.locate_dofs_topological(space, dimension, entities))
+        return np.unique(np.concatenate(found, axis=-1), axis=-1)
+
+    def by_region(self, values: Mapping[Key, float], default: float | None = None) -> fem.Function:
+        """A function with one value a region. Where regions overlap, the later one counts."""
+        function = fem.Function(fem.functionspace(self.mesh, ("DG", 0)))
+        function.x.array[:] = np.nan if default is None else default
+        for region, value in values.items():
+            function.x.array[function.function_space.dofmap.list[self.cells(region), 0]] = value
+        function.x.scatter_forward()
+        if self.mesh.comm.allreduce(np.isnan(function.x.array).sum()):
+            raise InputError(
+                f"Some cells are in none of {list(values)}. Give each region a value, or a default."
+            )
+        return function
+
+    def _required(self, dimension: int, groups: tuple[Key, ...]) -> list[int]:
+        catalogue = self._catalogues[dimension]
+        labels = [catalogue.labels(group) for group in groups]
+        for group, selected in zip(groups, labels, strict=True):
+            if not selected:
+                role = "region" if dimension == self._dimension else "boundary"
+                keys = catalogue.keys()
+                remedy = (
+                    f"Choose from {keys}"
+                    if keys
+                    else "Add physical groups (MSH 2.2 loses them under SaveAll)"
+                )
+                raise InputError(f"The mesh has no {role} {group!r}. {remedy}.")
+        return sorted(set().union(*labels))
+
+    def _entities(self, dimension: int, groups: tuple[Key, ...]) -> NDArray[np.int32]:
+        if not groups:
+            raise InputError("No region is given. Give one or more names or numbers.")
+        labels = self._required(dimension, groups)
+        tags = self._labels[dimension]
+        return np.array(tags.indices[np.isin(tags.values, labels)], dtype=np.int32)
+
+    def _measure(self, kind: str, dimension: int, groups: tuple[Key, ...]) -> ufl.Measure:
+        part = tuple(self._required(dimension, groups)) or "everywhere"
+        return ufl.Measure(kind, self.mesh, part, subdomain_data=self._labels.get(dimension))
+
+
+def read_mesh(
+    path: PathLike, comm: MPI.Comm = MPI.COMM_WORLD, *, tags: PathLike | None = None
+) -> Domain:
+    """Read a Gmsh or XDMF mesh on rank 0, and distribute it.
+
+    `tags` is a second XDMF file on the same points, with further groups.
+    """
+    team, source, outline = MpiTeam(comm), None, None
+    with team.together():
+        if comm.rank == 0:
+            raw = _read(Path(path), None if tags is None else Path(tags))
+            source = clean(raw, Path(path))
+            outline = source.kind, source.points.shape, _outline(source), raw.names, source.doubt
+    kind, (node_count, axes), layout, names, doubt = comm.bcast(outline)
+    if doubt:
+        warnings.warn(doubt, stacklevel=2)
+    dimension = DIMENSIONS[kind]
+    check_size(node_count, dimension, comm)
+
+    def entities(each: int) -> tuple[Any, Any]:
+        if source is not None:
+            return np.ascontiguousarray(source.entities[each].vertices), source.entities[
+                each
+            ].labels
+        return np.empty((0, layout[each][0]), dtype=np.int64), np.empty(0, dtype=np.int32)
+
+    element = ufl.Mesh(basix.ufl.element("Lagrange", kind, 1, shape=(axes,)))
+    points = np.empty((0, axes)) if source is None else source.points
+    partitioner = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2)
+    mesh = dolfinx.mesh.create_mesh(comm, entities(dimension)[0], element, points, partitioner)
+    mesh.topology.create_connectivity(dimension - 1, dimension)
+
+    labels = {}
+    for each in sorted(layout):
+        mesh.topology.create_connectivity(each, dimension)
+        vertices, values = dolfinx.io.distribute_entity_data(mesh, each, *entities(each))
+        adjacency = dolfinx.graph.adjacencylist(vertices)
+        labels[each] = dolfinx.mesh.meshtags_from_entities(mesh, each, adjacency, values)
+    # A group counts only with the entities that are part of the mesh.
+    groups_of_label = {}
+    for each, (_, groups) in layout.items():
+        present = set().union(*team.gather(set(np.unique(labels[each].values).tolist())))
+        groups_of_label[each] = [g if label in present else () for label, g in enumerate(groups)]
+    catalogues = [Catalogue(k, groups_of_label.get(k, []), names) for k in range(dimension + 1)]
+    return Domain(mesh, labels, catalogues)
+
+
+def _outline(mesh: CleanMesh) -> dict[int, tuple[int, list[tuple[Group, ...]]]]:
+    return {
+        dimension: (entities.vertices.shape[1], entities.groups_of_label)
+        for dimension, entities in sorted(mesh.entities.items())
+    }
+
+
+def _read(path: Path, tags: Path | None) -> RawMesh:
+    if path.suffix.lower() in (".xdmf", ".xmf"):
+        return read_xdmf(path, tags)
+    if tags is not None:
+        raise InputError("tags belongs to XDMF meshes. A Gmsh file holds its own: leave it out.")
+    if path.suffix.lower() not in (".msh", ".msh2", ".msh4"):
+        raise InputError(
+            f"{path} is not a mesh that rislab reads. Give a .msh or .xdmf file; from a .geo file, "
+            "make one with gmsh -2 or gmsh -3."
+        )
+    return read_msh(path)

@@ -1,0 +1,1 @@
+"""SNES, its linear solvers, and the equilibrium of the further fields."""

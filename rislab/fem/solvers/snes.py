@@ -1,0 +1,271 @@
+"""The Newton engine for forms: PETSc's SNES on distributed vectors and matrices.
+
+SNES owns the iteration. Its function is the semismooth residual, its Jacobian the generalised
+one, and its KSP solves for the step. The pre-check of its line search then borders the step with
+the ball constraint, projects it and damps it. SNES's standard test decides convergence.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from rislab.errors import InputError, RislabError, StepFailure
+from rislab.fem.assembly.matrices import SparseMatrix
+from rislab.fem.solvers import options
+from rislab.increment.newton import MAX_ITERATIONS
+from rislab.increment.scaling import TOLERANCE, Iteration
+from rislab.system.team import Vector, Work
+
+# A new preconditioner costs about this many Krylov iterations. An old one serves until it has
+# wasted as many.
+_FACTOR_COST, _MULTIGRID_COST = 8, 30
+_REASONS = {code: name for name, code in vars(PETSc.SNES.ConvergedReason).items() if name.isupper()}
+
+
+class SnesEngine:
+    stale_contraction = 0.02
+
+    def __init__(
+        self,
+        stack: ExitStack,
+        prefix: str,
+        solver: Mapping[str, str],
+        hessian: SparseMatrix,
+        metric: SparseMatrix | Vector,
+        work: Work,
+        forcing: float,
+    ) -> None:
+        """`forcing` is the tightest useful Krylov tolerance.
+
+        The PETSc objects live until `stack` closes.
+        """
+        self._hessian, self._work = hessian, work
+        self._prefix, self._forcing = prefix, forcing
+
+        def owned(petsc_object: Any) -> Any:
+            stack.callback(petsc_object.destroy)
+            return petsc_object
+
+        self._jacobian, self._preconditioned = (owned(hessian.petsc.duplicate()) for _ in "AP")
+        self._x, self._f, self._rhs, self._y = (
+            owned(hessian.petsc.createVecLeft()) for _ in "xfby"
+        )
+        self._metric: Any = metric
+        if isinstance(metric, SparseMatrix):
+            self._metric = owned(hessian.petsc.duplicate())
+            self._metric.axpy(1.0, metric.petsc, PETSc.Mat.Structure.SUBSET)
+        for matrix in (self._jacobian, self._preconditioned):
+            matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+            matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+
+        self._snes = owned(PETSc.SNES().create(hessian.petsc.comm))
+        self._ksp = owned(self._snes.getKSP())
+        self._pc = owned(self._ksp.getPC())
+        stack.enter_context(options.defaults(prefix, solver))
+        self._configure()
+        self._wasted = math.inf
+        self._fresh = False  # whether the preconditioner is of the present Jacobian
+        self._negatives: int | None = None  # of its pivots, once counted
+        self._hessian_is_new = False
+        # Where old preconditioners keep failing, they are tried ever more rarely.
+        self._renewals_owed, self._penalty = 0, 0
+        self._fresh_rate = 1.0  # Krylov iterations a digit, with a fresh preconditioner
+
+    def _configure(self) -> None:
+        snes, ksp = self._snes, self._ksp
+        snes.setOptionsPrefix(self._prefix)
+        snes.setType("newtonls")
+        snes.setFunction(self._function, self._f)
+        snes.setJacobian(self._linearise, self._jacobian, self._preconditioned)
+        snes.setTolerances(atol=TOLERANCE, rtol=0.0, stol=0.0, max_it=MAX_ITERATIONS)
+        snes.setDivergenceTolerance(PETSc.UNLIMITED)
+        snes.setMaxKSPFailures(2**30)  # a breakdown asks for a larger shift
+        line_search = snes.getLineSearch()
+        line_search.setType("basic")
+        full_step = line_search.getType()
+        ksp.setType("cg")
+        ksp.setTolerances(atol=0.0, max_it=2000)
+        try:
+            snes.setFromOptions()
+        except PETSc.Error as error:
+            raise self._refusal(error) from error
+        if snes.getType() != "newtonls" or line_search.getType() != full_step:
+            raise InputError(
+                f"-{self._prefix}snes_type and -{self._prefix}snes_linesearch_type cannot be set, "
+                "since rislab's own line search keeps the descent condition. Leave them out."
+            )
+        line_search.destroy()
+        # A nearly singular old factor would make the preconditioned residual meaningless.
+        if ksp.getType() == "cg" and not PETSc.Options(self._prefix).hasName("ksp_norm_type"):
+            ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
+        snes.setLineSearchPreCheck(self._damp)
+        self._max_iterations = ksp.getTolerances()[3]
+        self._own_tolerance = PETSc.Options(self._prefix).hasName("ksp_rtol")
+        self._is_multigrid = self._pc.getType() == "gamg"
+        self._setup_cost = _MULTIGRID_COST if self._is_multigrid else _FACTOR_COST
+        self._reuses = ksp.getType() != "preonly"
+        ksp.setOperators(self._jacobian, self._preconditioned)
+        self.counts_inertia = self._pc.getType() == "cholesky" and options.counts_inertia(
+            self._prefix, self._pc.getFactorSolverType() or "petsc"
+        )
+        self.finds_curvature = self.counts_inertia or self._is_multigrid
+
+    def _refusal(self, error: PETSc.Error) -> InputError:
+        lines = [line.partition("] ")[2] or line for line in str(error).splitlines()]
+        detail = next((line for line in reversed(lines) if line and "() at " not in line), "")
+        return InputError(
+            f"PETSc cannot set up the solver ({detail.strip()}). Check the -{self._prefix} options."
+        )
+
+    def assemble_hessian(self, x: Vector) -> Vector:
+        self._work.hessians += 1
+        self._hessian.assemble(x)
+        self._hessian_is_new = True
+        return self._hessian.diagonal()
+
+    def curve(self, v: Vector) -> Vector:
+        return self._hessian.apply(v)
+
+    def set_jacobian(self, scale: Vector, shift: float, diagonal: Vector) -> None:
+        jacobian, same = self._jacobian, PETSc.Mat.Structure.SAME
+        self._hessian.petsc.copy(jacobian, same)
+        if shift and isinstance(self._metric, np.ndarray):
+            diagonal = diagonal + shift * self._metric * scale**2
+        elif shift:
+            jacobian.axpy(shift, self._metric, same)
+        self._rhs.array_w[:] = scale
+        jacobian.diagonalScale(self._rhs, self._rhs)
+        self._rhs.array_w[:] = diagonal
+        jacobian.setDiagonal(self._rhs, PETSc.InsertMode.ADD_VALUES)
+        self._fresh = False
+        if self._renewals_owed and self._hessian_is_new:
+            self._renewals_owed -= 1
+            self._wasted = math.inf
+        self._hessian_is_new = False
+        if self._wasted >= self._setup_cost or not self._reuses:
+            self._renew_preconditioner()
+
+    def _renew_preconditioner(self) -> None:
+        self._work.factorisations += 1
+        self._jacobian.copy(self._preconditioned, PETSc.Mat.Structure.SAME)
+        self._fresh, self._wasted, self._negatives = True, 0.0, None
+
+    def _set_krylov_limits(self) -> None:
+        enough = 0.1 * self._snes.getTolerances()[1] / max(self._descent.error, TOLERANCE)
+        rtol = min(max(self._forcing, enough), 0.1)
+        if self._own_tolerance:
+            rtol = self._ksp.getTolerances()[0]
+        self._digits = max(-math.log10(max(rtol, 1e-16)), 1.0)
+        patience = math.ceil(self._fresh_rate * self._digits) + self._setup_cost
+        limit = self._max_iterations if self._fresh else min(patience, self._max_iterations)
+        self._ksp.setTolerances(rtol=rtol, max_it=limit)
+
+    def solve(self, rhs: Vector) -> Vector | None:
+        self._set_krylov_limits()
+        self._rhs.array_w[:] = rhs
+        self._ksp.solve(self._rhs, self._y)
+        return self._outcome(rhs, self._y)
+
+    def _outcome(self, rhs: Vector, solution: Any) -> Vector | None:
+        """Keep account of the last Krylov solve, and repeat it if an old preconditioner failed."""
+        iterations = self._ksp.getIterationNumber()
+        self._work.linear_iterations += iterations
+        reason = self._ksp.getConvergedReason()
+        if reason > 0:
+            if not self._fresh:
+                waste = max(iterations - max(self._fresh_rate * self._digits, 1), 0)
+                self._wasted += waste
+                if waste < self._setup_cost / 2:
+                    self._penalty //= 2
+            elif iterations:
+                self._fresh_rate = (iterations - 1) / self._digits
+            return np.array(solution.array_r)
+        if self._fresh:
+            self._wasted = math.inf
+            return None
+        if reason == PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_MAT and self._is_multigrid:
+            return None  # unlike a factorisation, no new hierarchy could solve it
+        self._renewals_owed = self._penalty
+        self._penalty = min(2 * self._penalty + 1, 15)
+        self._renew_preconditioner()
+        return self.solve(rhs)
+
+    def negative_eigenvalues(self) -> int:
+        if not self._fresh or not self.counts_inertia:
+            return 0  # conjugate gradients break down on those that matter
+        if self._negatives is not None:
+            return self._negatives
+        count = 1  # a zero pivot
+        if not self._pc.getFailedReason():
+            factor = self._pc.getFactorMatrix()
+            count = int(sum(factor.getInertia()[:2]))
+            factor.destroy()
+        # MUMPS tells the first rank only.
+        self._negatives = count = self._jacobian.comm.tompi4py().bcast(count)
+        if count:
+            self._wasted = math.inf  # an indefinite factor is no preconditioner for later
+        return count
+
+    def is_definite(self) -> bool | None:
+        if self.counts_inertia and not self._fresh:
+            self._renew_preconditioner()
+        try:
+            self._ksp.setUp()
+            self._pc.setUp()
+        except PETSc.Error as error:
+            raise self._refusal(error) from error
+        return not self.negative_eigenvalues() if self.counts_inertia else None
+
+    def precondition(self, rhs: Vector) -> Vector:
+        self._rhs.array_w[:] = rhs
+        self._pc.apply(self._rhs, self._y)
+        return np.array(self._y.array_r)
+
+    def iterate(self, descent: Iteration) -> None:
+        self._descent = descent
+        self._error: Exception | None = None
+        self._x.array_w[:] = descent.scaled_unknowns()
+        try:
+            self._snes.solve(None, self._x)
+        except PETSc.Error as error:
+            raise self._refusal(error) from error
+        if self._error is not None:
+            raise self._error
+        reason = self._snes.getConvergedReason()
+        if reason <= 0:
+            self._wasted = math.inf
+            raise StepFailure(
+                f"Newton's method ended with {_REASONS[reason]}. Check that the energy is twice "
+                f"differentiable, and watch the iteration with -{self._prefix}snes_monitor"
+            )
+
+    def _guarded(self, action: Callable[[], None]) -> None:
+        """Keep an error that all ranks share, and let SNES stop in good order on a NaN.
+
+        Any other exception may have struck this rank alone, and unwinds at once.
+        """
+        if self._error is None:
+            try:
+                action()
+            except PETSc.Error as error:
+                self._error = self._refusal(error)
+            except (StepFailure, RislabError) as error:
+                self._error = error
+
+    def _function(self, _snes: Any, _x: Any, residual: Any) -> None:
+        # The line search has evaluated the energy at x already.
+        residual.array_w[:] = math.nan if self._error else self._descent.scaled_residual()
+
+    def _linearise(self, *_: Any) -> None:
+        self._guarded(self._descent.linearise)
+        self._set_krylov_limits()
+
+    def _damp(self, x: Any, step: Any) -> bool:
+        descent = self._descent
+        self._guarded(lambda: descent.advance(self._outcome(np.array(self._f.array_r), step)))
+        step.array_w[:] = x.array_r - descent.scaled_unknowns()
+        return True

@@ -1,0 +1,139 @@
+"""Rigid motions of the further fields that neither the conditions nor the energy resist.
+
+Each makes the Hessian singular, and leaves the outcome to rounding. So the Hessian gets a spring
+at one unknown for each. The residual does not, and so a spring cannot change a solution.
+"""
+
+import itertools
+import math
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+
+from rislab.errors import InputError
+from rislab.fem.assembly.matrices import Hessian
+from rislab.fem.assembly.unknowns import Unknowns, geometry_nodes
+from rislab.fem.team import MpiTeam
+from rislab.system.noise import noise
+from rislab.system.team import Mask, Vector
+
+_FAR = 1e3  # in sizes of the body: a wall that the body has not met yet does resist
+_NONE = 1e-14  # of the diagonal
+
+
+class FreeMotions:
+    def __init__(self, unknowns: Unknowns, held: Mask, team: MpiTeam) -> None:
+        """Those that the conditions allow."""
+        self._unknowns, self._team = unknowns, team
+        self._names, self._candidates, self._size = _rigid_motions(unknowns, team)
+        on_held = self._candidates[:, held]
+        self._weights = _null_space(
+            self._total(on_held @ on_held.T), 1e-13 * max(team.sum(held.sum())[0], 1)
+        )
+
+    def _total(self, share: Vector) -> Vector:
+        return np.reshape(self._team.sum(*share.ravel()), share.shape)
+
+    @property
+    def _motions(self) -> Vector:
+        return self._weights @ self._candidates
+
+    def confirm(
+        self, hessian: Hessian, x: Vector, times: list[float], set_time: Callable[[float], None]
+    ) -> Mask:
+        """Keep those that cost no energy, and warn of them. Returns the unknowns to anchor."""
+        motions = self._motions
+        shifts = [side * _FAR * self._size * each for each in motions for side in (1, -1)]
+        resistance = np.zeros((len(motions),) * 2)
+        for t, shift in itertools.product(times, [0.0, *shifts] if shifts else []):
+            set_time(t)
+            hessian.assemble(x + shift)
+            stiffness = self._total(motions @ np.array([hessian.apply(each) for each in motions]).T)
+            scale = self._total(motions**2 @ np.abs(hessian.diagonal())).max()
+            if np.isfinite(stiffness).all() and scale > 0:
+                sizes, axes = np.linalg.eigh(stiffness / scale)
+                resistance += axes * np.abs(sizes) @ axes.T
+        self._weights = _null_space(resistance, _NONE) @ self._weights
+        if len(self._weights):
+            warnings.warn(
+                f"Nothing holds {self._describe(self._weights)}: a free rigid motion. The state "
+                "does not depend on it, and rislab keeps it near zero at a node of its own choice. "
+                "Add a support to choose it yourself.",
+                stacklevel=1,
+            )
+        return self._anchors()
+
+    def _describe(self, weights: Vector) -> str:
+        # A rotation about another point than the middle has translations in it.
+        used = np.flatnonzero(np.linalg.norm(weights, axis=0) > 1e-6)
+        return " and ".join(self._names[k] for k in used[-len(weights) :])
+
+    def _anchors(self) -> Mask:
+        """Pivoted Gram-Schmidt on the unknowns. The keys break ties, alike on any ranks."""
+        motions = self._motions
+        anchors = np.zeros(motions.shape[1], dtype=bool)
+        bias = 1 + 1e-3 * noise(self._unknowns.keys()) if len(motions) else 1.0
+        for _ in range(len(motions)):
+            merit = np.linalg.norm(motions, axis=0) * bias
+            k = int(merit.argmax()) if len(merit) else 0
+            own = (merit[k], motions[:, k]) if len(merit) else (-1.0, np.empty(0))
+            offers = self._team.gather(own)
+            winner = max(range(len(offers)), key=lambda rank: offers[rank][0])
+            if winner == self._team.rank:
+                anchors[k] = True
+            axis = offers[winner][1] / np.linalg.norm(offers[winner][1])
+            motions = motions - np.outer(axis, axis @ motions)
+        return anchors
+
+    def check_balance(self, t: float, gradient: Vector) -> None:
+        """Raise if the loads push along a free motion."""
+        motions = self._motions
+        net, gross = self._total(np.array([motions @ gradient, abs(motions) @ abs(gradient)]))
+        if np.any(np.abs(net) > 1e-6 * gross):
+            raise InputError(
+                f"At t = {t:.6g} the loads push along a free rigid motion, so there is no "
+                f"equilibrium: nothing holds {self._describe(self._weights)}. Add a support, or "
+                "balance the loads."
+            )
+
+
+def _null_space(matrix: Vector, threshold: float) -> Vector:
+    """As rows."""
+    sizes, axes = np.linalg.eigh(matrix)
+    return axes[:, sizes <= threshold].T
+
+
+def _rigid_motions(unknowns: Unknowns, team: MpiTeam) -> tuple[list[str], Vector, float]:
+    """Their names, their values as rows, and the size of the body. Translations come first."""
+    mesh, space = unknowns.mesh, unknowns.fields[0].function_space
+    axes = mesh.geometry.dim
+    points = mesh.geometry.x[geometry_nodes(space)[: unknowns.nodes], :axes]
+    low = np.min(team.gather(points.min(axis=0, initial=math.inf)), axis=0)
+    high = np.max(team.gather(points.max(axis=0, initial=-math.inf)), axis=0)
+    size = float((high - low).max())
+    points = (points - (low + high) / 2) / size
+
+    translations: dict[str, Vector] = {}
+    rotations: dict[str, Vector] = {}
+    column = 0
+    for number, field in enumerate(unknowns.fields[1:], start=1):
+        width, name = math.prod(field.ufl_shape), f"equilibrium field {number}"
+        name = name if field.name == "f" else f"{field.name!r} ({name})"
+        is_vector = field.ufl_shape == (axes,)
+
+        def motion(parts: dict[int, float | Vector], first: int = column + 1) -> Vector:
+            table = np.zeros((unknowns.nodes, unknowns.width))
+            for component, values in parts.items():
+                table[:, first + component] = values
+            return table.ravel()
+
+        for i in range(width):
+            way = f" along {'xyz'[i]}" if is_vector else f" in component {i}" if width > 1 else ""
+            translations[f"the shift of {name}{way}"] = motion({i: 1.0})
+        for i, j in itertools.combinations(range(axes), 2) if is_vector else ():
+            turn = motion({i: -points[:, j], j: points[:, i]})
+            rotations[f"the rotation of {name} in the {'xyz'[i]}{'xyz'[j]} plane"] = turn
+        column += width
+    motions = translations | rotations
+    return list(motions), np.array(list(motions.values())), size

@@ -1,0 +1,1 @@
+"""The user's statement of a problem, checked and compiled."""

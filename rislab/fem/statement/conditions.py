@@ -1,0 +1,77 @@
+"""Dirichlet conditions. A node is held if any rank lists it, as its owner or as a ghost."""
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from ufl.algorithms import expand_derivatives
+
+from rislab.errors import InputError
+from rislab.fem.assembly import forms
+from rislab.fem.assembly.unknowns import Unknowns
+from rislab.system.team import Mask, Vector
+
+
+def holds(field: fem.Function, bc: fem.DirichletBC) -> bool:
+    """Whether `bc` is on the space of `field`, or on a component of it."""
+    return bool(field.function_space._cpp_object.contains(bc.function_space))
+
+
+def _listings(space: fem.FunctionSpace, bc: fem.DirichletBC) -> Vector:
+    """For each local unknown, the number of ranks that list it."""
+    counts = fem.create_vector(space)
+    counts.array[bc.dof_indices()[0]] = 1.0
+    counts.scatter_reverse(la.InsertMode.add)
+    counts.scatter_forward()
+    return np.array(counts.array)
+
+
+class Condition:
+    def __init__(self, field: fem.Function, bc: fem.DirichletBC) -> None:
+        self._field, self._bc = field, bc
+        space = field.function_space
+        owned = space.dofmap.index_map.size_local * space.dofmap.index_map_bs
+        counts = _listings(space, bc)[:owned]
+        self.dofs = np.flatnonzero(counts)
+        self._strays = np.setdiff1d(self.dofs, bc.dof_indices()[0])  # only others list these
+        self._stray_counts = counts[self._strays]
+        self._has_strays = space.mesh.comm.allreduce(len(self._strays)) > 0
+        if not space.mesh.comm.allreduce(len(self.dofs)):
+            warnings.warn(
+                f"A Dirichlet condition on {field.name!r} holds no unknown, so it does nothing. "
+                "Check the coordinates or the group that locate it.",
+                stacklevel=1,
+            )
+
+    def apply(self) -> None:
+        """Put the present values into the field's owned unknowns."""
+        values = self._field.x.array
+        self._bc.set(values)
+        if self._has_strays:
+            sums = fem.create_vector(self._field.function_space)
+            self._bc.set(sums.array)
+            sums.scatter_reverse(la.InsertMode.add)
+            values[self._strays] = sums.array[self._strays] / self._stray_counts
+
+
+def held_unknowns(unknowns: Unknowns, conditions: Sequence[Sequence[Condition]]) -> Mask:
+    """`conditions` has a list for each field."""
+    held = np.zeros(unknowns.size, dtype=bool)
+    for field, of_field in enumerate(conditions):
+        for condition in of_field:
+            held |= unknowns.mask(field, condition.dofs)
+    return held
+
+
+def reaction(energy: ufl.Form, field: fem.Function, bc: fem.DirichletBC) -> ufl.Form:
+    """A probe for the force that holds `bc`: the energy's derivative in a shift of its values.
+
+    For one component of the force, give a condition on that component alone.
+    """
+    if not holds(field, bc):
+        raise InputError("The condition is not on the field's space. Give one of its own.")
+    shift = fem.Function(field.function_space)
+    shift.x.array[:] = _listings(field.function_space, bc) > 0
+    return expand_derivatives(ufl.derivative(forms.with_fixed_rules(energy), field, shift))

@@ -1,0 +1,193 @@
+"""The least curvature of an increment: `min xᵀHx / ‖x‖²_V` over its free unknowns.
+
+Further fields have next to no weight in the norm, so the minimum puts them in equilibrium. A
+factorisation proves the sign by its inertia, and Lanczos finds the value and the mode. Multigrid
+has no inertia. There LOBPCG finds the value, from a start with a share of every mode.
+"""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from rislab.increment.eigen import Accuracy, Mode, Operator, by_lanczos, by_lobpcg
+from rislab.increment.scaling import Tangent
+from rislab.increment.subproblem import Iterate, Subproblem
+from rislab.system.team import EPS, Mask, Vector
+
+_FLAT = 1e-13  # of the diagonal: a curvature that rounding can explain counts as positive
+_FURTHER_WEIGHT = 1e-12
+_NEAR = 0.02  # of the increment
+_FRESH_SHARE = 0.25  # of noise: the last mode alone can hide a lower one of another symmetry
+_MAX_SHIFTS = 40
+
+
+_FOR_REPORT, _FOR_SIGN, _FOR_LEAVING = Accuracy(5e-3, 60), Accuracy(1e-6, 100), Accuracy(1e-12, 300)
+
+
+class Curvature:
+    """What the examinations of one run share."""
+
+    def __init__(self, tangent: Tangent, noise: Vector) -> None:
+        self.tangent, self.noise = tangent, noise - 0.5
+        self.last: Mode | None = None
+        self._draws = 0
+
+    def new_noise(self) -> Vector:
+        """A mode that one draw happens to miss is in the next."""
+        self._draws += 1
+        mixed = self.noise * (1000 + self._draws % 1000)
+        return mixed - np.rint(mixed)
+
+
+class Examination:
+    """Of one iterate. It holds until the engine is used for something else."""
+
+    def __init__(
+        self, curvature: Curvature, problem: Subproblem, iterate: Iterate, outdated: Vector | None
+    ) -> None:
+        """A Hessian that was assembled at `outdated` belongs to another time."""
+        self._shared, self._problem, self._iterate = curvature, problem, iterate
+        self._tangent = tangent = curvature.tangent
+        self._engine, self._team, metric = tangent.engine, tangent.team, problem.metric
+        self._free = self._free_unknowns()
+        self._count, self._states = self._team.sum(
+            np.count_nonzero(self._free), np.count_nonzero(self._free & metric.measured)
+        )
+        self._definite: bool | None = True
+        if not self._count:
+            return
+        # Newton's last Hessian will do if it is from next door, and the sign is far from changing.
+        reuses = (
+            curvature.last is not None and tangent.x is not outdated and self._is_near(tangent.x)
+        )
+        if reuses:
+            self._factorise()
+            assert curvature.last is not None
+            before = curvature.last.curvature
+            clear = self._definite is not False and self._states > 0
+            reuses = clear and self.value + iterate.multiplier > abs(self.value - before)
+        if not reuses:
+            self.__dict__.pop("_least", None)
+            tangent.assemble(iterate.x)
+            self._factorise()
+        tangent.stale = True  # the next solve then makes the one that serves both
+
+    def _is_near(self, x: Vector | None) -> bool:
+        iterate, unit = self._iterate, self._tangent.unit
+        if x is None or iterate.norm == 0:
+            return False
+        gap, move = (x - iterate.x) / unit, iterate.v / unit
+        gap_squared, move_squared = self._team.sum(gap @ gap, move @ move)
+        return gap_squared <= _NEAR**2 * move_squared
+
+    def _factorise(self) -> None:
+        tangent, metric = self._tangent, self._problem.metric
+        if not tangent.has_units:
+            tangent.scales(self._problem, self._iterate, 0.0)
+        typical = 1 / tangent.unit**2
+        faults, stiffness, volume = self._team.sum(
+            not tangent.is_finite, typical @ metric.measured, metric.diagonal.sum()
+        )
+        if faults:
+            self._states, self._definite = math.nan, True
+            return
+        self._typical = stiffness / volume
+        weight = (_FURTHER_WEIGHT if self._states else 1.0) / self._typical
+        self._further_mass = weight * typical * ~metric.measured
+        self._damping = _FLAT * np.where(tangent.diagonal > 0, tangent.diagonal, typical)
+        self._scale = tangent.unit * self._free
+        self._definite = self._set_shift(self._iterate.multiplier)
+
+    def _free_unknowns(self) -> Mask:
+        """Those that slide, and those that nothing holds back in some direction."""
+        problem, iterate = self._problem, self._iterate
+        v, gradient, friction = iterate.v, iterate.gradient, problem.friction
+        least, greatest = problem.limits
+        rounding = 64 * EPS * self._tangent.diagonal * np.abs(iterate.x)
+        loose = (np.abs(gradient + friction.up) <= rounding) & (v < greatest)
+        loose |= (np.abs(gradient - friction.down) <= rounding) & (v > least)
+        return loose | (((v != 0) | ~friction.kinked) & (v > least) & (v < greatest))
+
+    def _set_shift(self, shift: float) -> bool | None:
+        unit, self._shift = self._tangent.unit, shift
+        added = (self._damping + shift * self._further_mass) * unit**2
+        self._engine.set_jacobian(self._scale, shift, np.where(self._free, added, 1.0))
+        return self._engine.is_definite()
+
+    @cached_property
+    def is_saddle(self) -> bool:
+        """Whether the objective curves down in a direction that the ball allows."""
+        multiplier = self._iterate.multiplier
+        if self._definite or (self._definite is None and self._least.curvature >= -multiplier):
+            return False
+        if multiplier == 0:
+            return True
+        # The sphere leaves no direction to a single unknown.
+        return self._count > 1 and self.way_down.curvature < -multiplier
+
+    @property
+    def value(self) -> float:
+        """Infinite if no state is free, and NaN if the Hessian is not finite."""
+        if not self._states > 0:
+            return math.inf if self._states == 0 else math.nan
+        return self._least.curvature
+
+    @cached_property
+    def way_down(self) -> Mode:
+        """The lowest mode, along the sphere if that holds the iterate. No earlier mode sways it."""
+        if self._definite is None:
+            self._set_shift(max(self._iterate.multiplier, -2 * self._least.curvature))
+        self._make_definite()
+        inverse: Operator = self._precondition
+        if self._iterate.multiplier > 0:
+            normal = self._iterate.normal
+            response = self._precondition(normal)
+            (compliance,) = self._team.sum(normal @ response)
+
+            def inverse(force: Vector) -> Vector:
+                x = self._precondition(force)
+                return x - self._team.sum(normal @ x)[0] / compliance * response
+
+        noise = self._weighted(self._shared.noise)
+        mode = self._lowest(noise, inverse, _FOR_LEAVING)
+        (leaning,) = self._team.sum(mode.shape @ noise)
+        return Mode(mode.curvature, math.copysign(1.0, leaning) * mode.shape)
+
+    @cached_property
+    def _least(self) -> Mode:
+        self._make_definite()
+        force, last = self._weighted(self._shared.new_noise()), self._shared.last
+        if last is not None:
+            force = _FRESH_SHARE * force + self._mass(last.shape * self._free)
+        exacting = self._definite is None or last is None
+        mode = self._lowest(force, self._precondition, _FOR_SIGN if exacting else _FOR_REPORT)
+        self._shared.last = mode
+        return mode
+
+    def _make_definite(self) -> None:
+        """Shift until the lowest eigenvalue is the one nearest to the shift."""
+        if self._definite is False and self._shift == self._iterate.multiplier:
+            least = max(self._iterate.multiplier, 1e-7 * self._typical)
+            any(self._set_shift(least * 4.0**k) for k in range(1, _MAX_SHIFTS))
+
+    def _weighted(self, noise: Vector) -> Vector:
+        """A force with a like share of each mode."""
+        return noise * np.sqrt(self._problem.metric.diagonal + self._further_mass) * self._free
+
+    def _mass(self, x: Vector) -> Vector:
+        """For an `x` that is zero wherever it is not free."""
+        return self._problem.metric.apply(x) + self._further_mass * x
+
+    def _curve(self, x: Vector) -> Vector:
+        return self._engine.curve(x) + self._damping * x
+
+    def _precondition(self, force: Vector) -> Vector:
+        self._team.work.curvature_iterations += 1
+        return self._engine.precondition(force * self._scale) * self._scale
+
+    def _lowest(self, force: Vector, inverse: Operator, accuracy: Accuracy) -> Mode:
+        start, shift = inverse(force), self._shift
+        if self._definite is None:
+            return by_lobpcg(start, (self._curve, self._mass), inverse, shift, accuracy, self._team)
+        return by_lanczos(start, inverse, self._mass, shift, accuracy, self._team)

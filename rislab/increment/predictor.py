@@ -1,0 +1,83 @@
+"""A first guess for each increment, extrapolated from the last few."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rislab.increment.subproblem import Iterate
+from rislab.system.metric import Metric
+from rislab.system.team import Team, Vector
+
+
+class Trace(NamedTuple):
+    """An increment, over its length if the ball held it, or else over the time it answered."""
+
+    v: Vector
+    extent: float
+    on_sphere: bool
+
+
+class Predictor:
+    def __init__(self, metric: Metric, team: Team) -> None:
+        self._metric, self._team = metric, team
+        self.latest = self.accepted = Trace(np.zeros_like(metric.diagonal), 0.0, False)
+        self._accepted: list[Trace] = []  # of one kind, the newest first
+
+    def note(self, found: Iterate, span: float) -> None:
+        """Take note of a solved increment, whether or not its step will pass."""
+        on_sphere = found.multiplier > 0
+        extent = found.norm if on_sphere else span if found.norm > 0 else 0.0
+        self.latest = Trace(found.v, extent, on_sphere)
+
+    def forget(self) -> None:
+        """Drop an increment that a ball has held, if the last accepted one was not held."""
+        if self.latest.on_sphere and not self.accepted.on_sphere:
+            self.latest = self.accepted
+
+    def restore(self, trace: Trace) -> None:
+        self.latest = self.accepted = trace
+
+    @property
+    def last_move(self) -> Vector:
+        return self.accepted.v * self._metric.measured
+
+    def accept(self) -> None:
+        self.accepted = latest = self.latest
+        alike = [trace for trace in self._accepted[:2] if trace.on_sphere == latest.on_sphere]
+        self._accepted = [latest, *alike] if latest.extent > 0 else []
+
+    def guess(self, radius: float, span: float) -> tuple[Vector | None, bool]:
+        """The guess, and whether it belongs on the sphere."""
+        on_sphere = self.latest.on_sphere
+        extent = radius if on_sphere else span
+        traces = self._accepted
+        if len(traces) < 2 or traces[0].on_sphere != on_sphere:
+            traces = [self.latest]
+        if extent == 0 or traces[0].extent == 0:
+            return None, False
+
+        # Newton's form of the polynomial: through the states in slip, and through the directions
+        # in a jump, since there each belongs to the end of its step.
+        extents = [trace.extent for trace in traces]
+        differences = [trace.v / trace.extent for trace in traces]
+        terms, weight = [extent * differences[0]], extent
+        for order in range(1, len(traces)):
+            reach = order if on_sphere else order + 1
+            differences = [
+                (differences[i] - differences[i + 1]) / sum(extents[i : i + reach])
+                for i in range(len(differences) - 1)
+            ]
+            weight *= extent + sum(extents[: reach - 1])
+            terms.append(weight * differences[0])
+        return self._sum_while_falling(terms), on_sphere
+
+    def _sum_while_falling(self, terms: list[Vector]) -> Vector:
+        """Terms that do not fall show a kink, such as a corner of the load."""
+        total = terms[0]
+        if len(terms) > 1:
+            sizes = self._team.sum(*(term**2 @ self._metric.diagonal for term in terms))
+            for term, size, before in zip(terms[1:], sizes[1:], sizes, strict=False):
+                if not size < before / 2:
+                    break
+                total = total + term
+        return total

@@ -1,0 +1,1 @@
+"""The curve: how steps are proposed, measured and sized."""

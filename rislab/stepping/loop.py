@@ -1,0 +1,223 @@
+"""The one loop: propose, measure, accept or retry."""
+
+import math
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from rislab.errors import NOT_FINITE, InputError, SolveError, StepFailure
+from rislab.increment.predictor import Trace
+from rislab.stepping import collapse
+from rislab.stepping.adaptive import AdaptiveImplicit
+from rislab.stepping.control import Doubling, Nested, Uniform
+from rislab.stepping.regimes import Regimes
+from rislab.stepping.residuals import Residuals
+from rislab.stepping.schemes import Lagged, Scheme, UniformImplicit
+from rislab.stepping.segment import Segment
+from rislab.stepping.settings import Settings
+from rislab.system.model import Model, Point
+from rislab.system.solution import Step
+from rislab.system.team import EPS, Vector
+
+_STALL_STEPS, _STALL_SHARE = 2000, 2e-6  # a pace at which the run would need 1e9 steps
+
+
+class Stepper:
+    """Walks along the curve. `step`, `point`, `change` and `mode` alter only with a new step."""
+
+    step: Step
+    point: Point
+    change: Vector
+    mode: Vector | None = None
+
+    @np.errstate(all="ignore")
+    def __init__(self, model: Model, settings: Settings, grid: Vector | None = None) -> None:
+        self.model, self.settings = model, settings
+        model.prepare(settings.t_end)
+        self._scheme = _scheme(model, settings, grid)
+        self._regimes = Regimes()
+        self._stops = _stops(model.corners, settings.t_end)
+        self._milestone = -math.inf
+        self._size_before_jump = math.inf  # of the further fields
+        self.was_stopped = False  # by the user's test
+
+    @np.errstate(all="ignore")
+    def begin(self) -> Step:
+        """Go to the initial state."""
+        model = self.model
+        try:
+            point = model.point(0.0, model.initial)
+            if not math.isfinite(point.energy):
+                raise StepFailure(NOT_FINITE)
+        except StepFailure as failure:
+            cause = model.singularity(0.0, model.initial) or failure
+            raise InputError(f"At the initial state {cause}.") from None
+        model.audit(point)
+        self.point, self.change = point, np.zeros_like(point.x)
+        self._size_before_jump = collapse.further_size(model, point)
+        curvature = self._scheme.curvature_at_rest(point)
+        self.step = Step(0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, point.energy, 0.0, "stick", 0.0, 0.0)
+        self.step = replace(
+            self.step, probes=model.probe(point), z=model.expose(point), curvature=curvature
+        )
+        return self.step
+
+    # Trial points may overflow. That is caught on reduced values, so NumPy need not warn.
+    @np.errstate(all="ignore")
+    def advance(self) -> Step | None:
+        """Take the next step, or return None at the end of the curve."""
+        if self._user_stops():
+            return None
+        scheme = self._scheme
+        index = int(np.searchsorted(self._stops, self.point.t, side="right"))
+        stop = float(self._stops[min(index, len(self._stops) - 1)])
+        while True:
+            try:
+                segment = scheme.propose(self.point, self.step.s, stop)
+                if segment is None:
+                    self.model.expose(self.point)  # the last proposal may have tried others
+                    return None
+                self._check_progress()
+                if not math.isfinite(segment.end.energy):
+                    raise StepFailure(NOT_FINITE)
+                residuals = scheme.judge(segment)
+                if residuals.acceptable:
+                    return self._accept(segment, residuals)
+                cause = self._objection(residuals)
+            except StepFailure as failure:
+                cause = str(failure)
+            self.model.team.work.rejected_steps += 1
+            if not scheme.shorten(self.step.s):
+                self.model.audit_around(self.point)
+                cause = self.model.singularity(self.point.t, self.point.x) or cause
+                raise self._error(f"Even with a step of {scheme.tried:.2g}, {cause}.")
+
+    def _accept(self, segment: Segment, residuals: Residuals) -> Step:
+        model, last, end = self.model, self.step, segment.end
+        model.audit(end, -segment.change if segment.norm > 0 else None)
+        probes = model.probe(end)
+        # By the chain rule, what the state did not change in the energy, time did.
+        work = end.energy - last.energy - residuals.power if segment.duration > 0 else 0.0
+        self.step = Step(
+            k=last.k + 1,
+            s=self._scheme.accept(segment, residuals, last.s),
+            t=end.t,
+            tau=segment.length,
+            I1=residuals.I1,
+            I2=residuals.I2,
+            multiplier=segment.multiplier,
+            energy=end.energy,
+            dissipated=last.dissipated + segment.dissipated,
+            regime=self._regimes.classify(segment, residuals),
+            viscous=last.viscous + residuals.viscous,
+            work=last.work + work,
+            probes=probes,
+            z=model.expose(end),
+            curvature=segment.curvature,
+            bifurcation=segment.mode is not None,
+        )
+        self.point, self.change, self.mode = end, segment.change, segment.mode
+        if model.has_further_fields and segment.duration > 0:
+            self._size_before_jump = collapse.further_size(model, end)
+        return self.step
+
+    def _user_stops(self) -> bool:
+        """On any rank, since the test may look at a rank's own part of the state."""
+        test, team = self.settings.stop, self.model.team
+        if test is not None and self.step.k > 0:
+            met = False
+            with team.together():
+                met = bool(test(self.step))
+            self.was_stopped = bool(team.sum(met)[0])
+        return self.was_stopped
+
+    def _objection(self, residuals: Residuals) -> str:
+        tol = self.settings.tol
+        if tol is None:
+            return f"the error is not safely below rtol = {self.settings.rtol:g}. Raise rtol"
+        return (
+            f"the residual {residuals.largest:.2g} is not safely below tol = {tol:g}. Raise tol, "
+            "which is an energy, or lower tau_min"
+        )
+
+    def _check_progress(self) -> None:
+        step, settings, model = self.step, self.settings, self.model
+        if step.k >= settings.max_steps:
+            raise self._error(
+                f"It took max_steps = {settings.max_steps} steps. Raise max_steps, or take longer "
+                "steps with a larger rtol, tol or tau."
+            )
+        spent = step.dissipated + step.viscous
+        if settings.tol is not None and settings.tol < EPS * spent:
+            raise self._error(
+                f"tol = {settings.tol:g} is below the rounding error of the energy spent, "
+                f"{spent:.3g}. Raise tol or, if the energy is unbounded below, bound the state."
+            )
+        if self._scheme.runs_away(step.s):
+            raise self._error(
+                "The state runs away, so the energy seems unbounded below. Add a term that grows "
+                "with the state, or bounds."
+            )
+        if step.regime == "jump" and model.has_further_fields:
+            if collapse.has_collapsed(model, self.point, self._size_before_jump, settings.collapse):
+                raise self._error(
+                    "The body collapses under its load: in this jump it has lost all but "
+                    f"1/{settings.collapse:g} of its stiffness, and would come to rest only on its "
+                    "residual stiffness. This is the limit load. To go past it, prescribe a "
+                    "displacement and not a force. To end here as a success, give stop; to follow "
+                    "the collapse, raise collapse."
+                )
+        if settings.tau is None and step.k % _STALL_STEPS == 1:
+            progress = self._scheme.progress(step.s, step.t)
+            if 0 < progress - self._milestone < _STALL_SHARE:
+                raise self._error(
+                    f"The last {_STALL_STEPS} steps covered only {progress - self._milestone:.2g} "
+                    f"of the run. Raise {'rtol' if settings.rtol else 'tol, which is an energy'}."
+                )
+            self._milestone = progress
+
+    def _error(self, reason: str) -> SolveError:
+        step = self.step
+        return SolveError(
+            f"The run stopped after step {step.k}, at t = {step.t:.9g}, s = {step.s:.9g}. {reason}"
+        )
+
+    def snapshot(self) -> tuple[dict[str, Any], dict[str, Vector]]:
+        """The numbers and vectors from which `restore` goes on."""
+        latest = self._scheme.predictor.accepted
+        numbers = {
+            **self._scheme.snapshot(),
+            "increment": [latest.extent, latest.on_sphere],
+            "regimes": asdict(self._regimes),
+            "size_before_jump": self._size_before_jump,
+        }
+        vectors = {"x": self.point.x, "change": self.change, "increment": latest.v}
+        return numbers, vectors | ({} if self.mode is None else {"mode": self.mode})
+
+    def restore(self, step: Step, numbers: dict[str, Any], vectors: dict[str, Vector]) -> None:
+        self.point, self.change = self.model.point(step.t, vectors["x"]), vectors["change"]
+        self.mode = vectors.get("mode")
+        self._scheme.restore(numbers, self.point)
+        self._scheme.predictor.restore(Trace(vectors["increment"], *numbers["increment"]))
+        self._regimes = Regimes(**numbers["regimes"])
+        size = collapse.further_size(self.model, self.point)
+        self._size_before_jump = numbers.get("size_before_jump", size)
+        self.step = replace(step, z=self.model.expose(self.point))
+
+
+def _scheme(model: Model, settings: Settings, grid: Vector | None) -> Scheme:
+    size, tol = settings.tau0, settings.tol
+    if settings.scheme == "implicit":
+        if settings.tau is None:
+            return AdaptiveImplicit(model, settings)
+        return UniformImplicit(model, settings, Uniform(size))
+    if tol is None:
+        return Lagged(model, settings, Uniform(size))
+    return Lagged(model, settings, Doubling(size, tol) if grid is None else Nested(size, tol, grid))
+
+
+def _stops(corners: Vector, t_end: float) -> Vector:
+    """The times to land on. Corners that differ from the next by rounding count once."""
+    times = np.append(corners[(corners > 1e-12 * t_end) & (corners < t_end)], t_end)
+    return times[np.append(np.diff(times) > 1e-12 * t_end, True)]

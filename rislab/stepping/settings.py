@@ -1,0 +1,136 @@
+"""The settings of a run, checked."""
+
+import difflib
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from numbers import Real
+from typing import Any, Self
+
+from rislab.errors import InputError
+from rislab.system.solution import Step
+
+SCHEMES = ("implicit", "lagged")
+DEFAULT_RTOL = 1e-3
+
+
+@dataclass(frozen=True)
+class Settings:
+    """See docs/api.md for each. All but the last group decide the curve."""
+
+    t_end: float
+    rtol: float | None
+    tol: float | None
+    tau: float | None
+    scheme: str
+    stability: bool
+    tau0: float
+    tau_min: float
+    tau_max: float | None
+    load_spacing: float | None
+
+    stop: Callable[[Step], object] | None = None
+    collapse: float = 100.0
+    max_steps: int = 10_000_000
+    keep_states: bool | None = None
+    frame_spacing: float | None = None
+    checkpoint_seconds: float = 60.0
+    plots: bool = True
+    progress: bool = False
+
+    @classmethod
+    def create(cls, t_end: Any, tol: Any, tau: Any, scheme: Any, options: dict[str, Any]) -> Self:
+        names = [field.name for field in fields(cls)]
+        for name in options.keys() - names:
+            close = difflib.get_close_matches(name, names, n=1) or [", ".join(names)]
+            raise InputError(f"There is no option {name!r}. Did you mean {close[0]}?")
+        if not isinstance(scheme, str) or scheme not in SCHEMES:
+            raise InputError(f"There is no scheme {scheme!r}. Choose {' or '.join(SCHEMES)}.")
+        t_end = _positive("t_end", t_end)
+        given = {
+            name: _checked(name, value)
+            for name, value in {"tol": tol, "tau": tau, **options}.items()
+            if value is not None
+        }
+        relative = _is_relative(given, scheme)
+        values: dict[str, Any] = {
+            "rtol": DEFAULT_RTOL if relative else None,
+            "tol": None,
+            "tau": None,
+            "stability": scheme == "implicit",
+            # The paper's 0.1, where it is in scale.
+            "tau0": t_end / 10 if relative else min(max(0.1, t_end / 1000), t_end / 10),
+            "tau_min": 1e-12 * t_end,
+            "tau_max": None,
+            "load_spacing": t_end / 500 if scheme == "lagged" else None,
+            **given,
+        }
+        values["tau0"] = values["tau"] or min(values["tau0"], values["tau_max"] or math.inf)
+        values["max_steps"] = int(values.get("max_steps", cls.max_steps))
+        settings = cls(t_end=t_end, scheme=scheme, **values)
+        settings._check_sizes()
+        return settings
+
+    def _check_sizes(self) -> None:
+        if self.tau0 < self.tau_min:
+            raise InputError(
+                f"The first step, {self.tau0:g}, is below tau_min = {self.tau_min:g}. "
+                "Lengthen it, or lower tau_min."
+            )
+        longest = self.tau or self.tau_max or math.inf
+        if self.t_end / longest > max(self.max_steps, type(self).max_steps):
+            raise InputError(
+                f"Steps of {longest:g} need more than max_steps = {self.max_steps} to reach "
+                f"t_end = {self.t_end:g}. Lengthen them, or raise max_steps."
+            )
+        if self.load_spacing and self.load_spacing < 1e-7 * self.t_end:
+            raise InputError(
+                f"load_spacing = {self.load_spacing:g} needs over ten million samples. Raise it, "
+                "and give the times of short pulses as corners."
+            )
+
+    def of_curve(self) -> dict[str, Any]:
+        """The settings that a resumed run must share."""
+        steps = ("rtol", "tol", "tau", "tau0", "tau_max", "load_spacing")
+        return {name: getattr(self, name) for name in ("t_end", "scheme", "stability", *steps)}
+
+    def for_record(self) -> dict[str, Any]:
+        return vars(self) | {"stop": self.stop is not None}
+
+
+def _is_relative(given: dict[str, Any], scheme: str) -> bool:
+    """Whether the steps go by `rtol`."""
+    chosen = [name for name in ("rtol", "tol", "tau") if name in given]
+    if len(chosen) > 1:
+        raise InputError(
+            f"{' and '.join(chosen)} contradict each other. Give either tol or rtol, for adaptive "
+            "steps, or tau, for uniform ones."
+        )
+    relative = chosen in ([], ["rtol"])
+    if relative and scheme == "lagged":
+        raise InputError(
+            "The paper's scheme 'lagged' has no scales for rtol. Give either tol or tau, or leave "
+            "out the scheme."
+        )
+    if not 1e-8 <= given.get("rtol", DEFAULT_RTOL) < 1:
+        raise InputError(f"rtol is {given['rtol']:g}. Give a share between 1e-8 and 1.")
+    return relative
+
+
+def _checked(name: str, value: Any) -> Any:
+    if name in ("stability", "keep_states", "plots", "progress"):
+        return bool(value)
+    if name == "stop":
+        if not callable(value):
+            raise InputError("stop is not a function. Give one such as lambda step: step.t > 1.")
+        return value
+    unlimited = {"frame_spacing": (0, math.inf), "checkpoint_seconds": (0, math.inf)}
+    if value in (unlimited | {"collapse": (math.inf,)}).get(name, ()):
+        return float(value)
+    return _positive(name, value)
+
+
+def _positive(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise InputError(f"{name} is {value!r}. Give a positive, finite number.")
+    return float(value)

@@ -1,0 +1,1 @@
+"""What a rate-independent system is, as the solver sees it."""

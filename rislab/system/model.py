@@ -1,0 +1,176 @@
+"""What the stepping needs from a problem: energy, gradient, distance and increment."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rislab.errors import InputError
+from rislab.increment.curvature import Curvature
+from rislab.increment.distance import Distance
+from rislab.increment.scaling import Tangent
+from rislab.system.dissipation import Friction
+from rislab.system.metric import Metric
+from rislab.system.noise import noise
+from rislab.system.solution import COLUMNS
+from rislab.system.spacing import Spacing
+from rislab.system.team import Team, Vector
+
+type Fingerprint = dict[str, str | list[float]]
+"""Named parts of a problem, each as text or as numbers that agree up to rounding."""
+
+
+@dataclass(frozen=True, slots=True)
+class Point:
+    """A point of the curve. `x` holds the state, then the fields that are in equilibrium."""
+
+    t: float
+    x: Vector
+    energy: float
+    gradient: Vector
+
+
+class FrameWriter(Protocol):
+    def write(
+        self, folder: Path, stem: str, point: Point, moved: Vector, mode: Vector | None
+    ) -> str:
+        """Write this rank's part of a frame, and return the name of the frame's main file."""
+
+
+class Model(ABC):
+    """A problem during one run. Its vectors hold the unknowns that this rank owns."""
+
+    team: Team
+    initial: Vector
+    friction: Friction
+    metric: Metric
+    tangent: Tangent
+    distance: Distance
+    keys: NDArray[np.int64]
+    """A number for each unknown that does not depend on the partition."""
+    corners: Vector
+    """Times at which a load has a kink."""
+    degree: float = math.inf
+    """Of the gradient as a polynomial along a step, if it is known to be one."""
+    has_further_fields = False
+    frames: FrameWriter | None = None
+
+    @abstractmethod
+    def evaluate(self, t: float, x: Vector) -> tuple[float, Vector]:
+        """This rank's share of the energy, and the gradient."""
+
+    @abstractmethod
+    def set_time(self, t: float) -> None:
+        """Apply the loads of time `t`, at which `tangent` then takes the Hessian."""
+
+    @abstractmethod
+    def probe(self, point: Point) -> dict[str, float]:
+        """The user's probes."""
+
+    @abstractmethod
+    def expose(self, point: Point) -> Vector:
+        """Put `point` into the user's objects, and return a copy of the state as they see it."""
+
+    @abstractmethod
+    def fingerprint(self, t_end: float, version: int = 2) -> Fingerprint:
+        """What a checkpoint of that format must share with this problem."""
+
+    def settle(self, t: float, x: Vector, reduction: float = 0.0) -> tuple[Vector, float, Vector]:
+        """`x` with its further fields in equilibrium, and what `evaluate` gives there.
+
+        It is enough to shrink their residual by the factor `reduction`.
+        """
+        return x, *self.evaluate(t, x)
+
+    def audit(self, point: Point, direction: Vector | None = None) -> None:  # noqa: B027
+        """Raise if hand-written derivatives are wrong at `point`."""
+
+    def audit_around(self, point: Point) -> None:  # noqa: B027
+        """The same at and near a point from which no step succeeds."""
+
+    def prepare(self, t_end: float) -> None:
+        """Check the problem for a run up to `t_end`."""
+        self.set_time(t_end)  # a load that ends too early fails now
+
+    def load_spacing(self, t_end: float) -> Spacing | None:
+        """For the quadrature, if the loads can be sampled apart from the state."""
+        return None
+
+    def curvature(self, shared: bool) -> Curvature:
+        """If `shared`, it may leave its Hessian and its factor to Newton's method."""
+        return Curvature(self._curvature_tangent(shared), noise(self.keys))
+
+    @abstractmethod
+    def _curvature_tangent(self, shared: bool) -> Tangent: ...
+
+    def versions(self) -> dict[str, str]:
+        return {}
+
+    def point(self, t: float, x: Vector) -> Point:
+        x, share, gradient = self.settle(t, x)
+        energy, faults = self.team.sum(share, np.count_nonzero(~np.isfinite(gradient)))
+        return Point(t, x, math.nan if faults else energy, gradient)
+
+    def singularity(self, t: float, x: Vector) -> str | None:
+        """The cause of a failure at `x`, if the energy is finite there and a derivative is not."""
+        share, gradient = self.evaluate(t, x)
+        self.tangent.assemble(x)
+        energy, first, second = self.team.sum(
+            share, np.count_nonzero(~np.isfinite(gradient)), not self.tangent.is_finite
+        )
+        if not math.isfinite(energy) or not (first or second):
+            return None
+        return (
+            f"the energy is finite, but its {'first' if first else 'second'} derivative is not "
+            "finite. The usual cause is a square root, a norm or a fractional power at zero. Add a "
+            "small constant under it, as in sqrt(inner(e, e) + 1e-12)"
+        )
+
+    def distance_at(self, point: Point) -> float:
+        stable_set = self.friction.stable_set(point.x, point.x)
+        (squared,) = self.team.sum(self.distance.squared_share(point.gradient, *stable_set))
+        return math.sqrt(max(squared, 0.0))
+
+
+class Problem(ABC):
+    """A rate-independent system, as the user states it."""
+
+    _keeps_states: bool
+    """Whether states are small enough to keep them all by default."""
+
+    @abstractmethod
+    def _open(self) -> AbstractContextManager[Model]:
+        """Set up one run."""
+
+    def _team(self) -> Team:
+        return Team()
+
+
+def checked_probes[T](probes: Mapping[str, T] | None) -> dict[str, T]:
+    if not isinstance(probes, Mapping | None):
+        raise InputError('probes is not a mapping. Give it as {"name": probe}.')
+    for name in probes or {}:
+        # Spreadsheets would run a heading with one of these signs in front as a formula.
+        plain = isinstance(name, str) and name.isprintable() and name.strip()[:1] not in "=+-@"
+        if not plain or name in COLUMNS:
+            raise InputError(
+                f"{name!r} cannot head a column. Give the probe a printable name that does not "
+                f"start with =, +, - or @ and is none of {', '.join(COLUMNS)}."
+            )
+    return dict(probes or {})
+
+
+def checked_corners(times: Iterable[Any]) -> Vector:
+    try:
+        corners = np.unique(np.array(list(times), dtype=float))
+    except (TypeError, ValueError):
+        corners = np.array([math.nan])
+    if not np.all(np.isfinite(corners)):
+        raise InputError("corners is not a list of finite times. Give one such as [0.5, 1.0].")
+    return corners
