@@ -13,7 +13,7 @@ from rislab.errors import (
     SetupError,
     SolveError,
 )
-from rislab.system.dissipation import L1
+from rislab.system.dissipation import L1, Norm
 from rislab.system.loads import LoadHistory
 from rislab.system.solution import Solution, Step
 from rislab.version import __version__
@@ -24,6 +24,7 @@ __all__ = [
     "InputError",
     "Interrupted",
     "LoadHistory",
+    "Norm",
     "OutputError",
     "RislabError",
     "SetupError",

@@ -1,17 +1,12 @@
 """The errors rislab raises. Each message names a cause and a remedy."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from rislab.system.solution import Solution
+from typing import Any
 
 
 class RislabError(Exception):
-    """Base of all errors. If a run was under way, `solution` holds its steps so far."""
+    """Base of all errors. If a run was under way, `solution` is the `Solution` so far."""
 
-    solution: Solution | None = None
+    solution: Any = None
 
 
 class InputError(RislabError, ValueError):

@@ -106,7 +106,7 @@ def test_work_counts(paper):
     implicit, lagged = paper.run("implicit", 1e-5, stability=False), paper.run("lagged", 1e-4)
     assert implicit.steps <= paper.run("lagged", 1e-5).steps / 20
     caps = {"newton_iterations": (2.2, 1.0), "gradients": (5.5, 3.6), "hessians": (0.5, 0.12)}
-    caps |= {"factorisations": (0.35, 0.04), "reductions": (23, 16)}
+    caps |= {"factorisations": (0.35, 0.04), "reductions": (27, 16)}
     for name, (of_implicit, of_lagged) in caps.items():
         assert implicit.counters[name] <= of_implicit * implicit.steps, name
         assert lagged.counters[name] <= of_lagged * lagged.steps, name

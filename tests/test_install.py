@@ -13,8 +13,10 @@ from support import ROOT, execute, summary
 def test_installed_outside_the_checkout(source, tmp_path):
     """Only rislab is installed anew. It borrows this environment's other packages."""
     uv, target = shutil.which("uv"), tmp_path / "site"
-    if (uv is None or not (ROOT / ".git").exists()) and "CI" not in os.environ:
-        pytest.skip("this needs uv and a git checkout")
+    if (
+        not (uv and shutil.which("git")) or not (ROOT / ".git").exists()
+    ) and "CI" not in os.environ:
+        pytest.skip("this needs uv, git and a git checkout")
     requirement = f"rislab @ git+{ROOT.as_uri()}"
     if source == "wheel":
         execute(uv, "build", "--python", sys.executable, "--out-dir", tmp_path, ROOT)

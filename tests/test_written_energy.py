@@ -105,7 +105,7 @@ def test_generated_sums_match_plain_assembly(cell, seed):
         probes={"all": energy},
     )
     with problem._open() as model, np.errstate(all="ignore"):
-        owned = positions(z)[:, : model.unknowns.nodes].sum(axis=0)
+        owned = positions(z)[:, : model.unknowns.groups[0].nodes].sum(axis=0)
         x, a, b = (np.sin(np.outer(owned + k, [1, 2, 3])).ravel() / 2 for k in (0, 1, 2))
 
         def oracle(y):
@@ -122,7 +122,7 @@ def test_generated_sums_match_plain_assembly(cell, seed):
             share, gradient = model.evaluate(time, x)
             assert WORLD.allreduce(share) == pytest.approx(oracle(x), rel=1e-12)
             assert WORLD.allreduce(gradient @ a) == pytest.approx(slope(oracle, a)(x), rel=1e-7)
-            engine = model.tangent.engine
+            engine = model.engine
             engine.assemble_hessian(x)
             expected = slope(slope(oracle, a), b)(x)
             assert WORLD.allreduce(engine.curve(a) @ b) == pytest.approx(expected, rel=1e-7)
@@ -163,7 +163,7 @@ def test_a_quadrature_element_sets_the_rule_of_its_whole_integral():
     q = fem.Function(fem.functionspace(z.function_space.mesh, element))
     q.x.array[:] = 1.0
     with FormProblem((q * z + z**2) * dx, z, t, rislab.L1(1.0))._open() as model:
-        assert greatest(abs(model.tangent.engine.assemble_hessian(model.initial) - 0.5)) < 1e-14
+        assert greatest(abs(model.engine.assemble_hessian(model.initial) - 0.5)) < 1e-14
 
 
 def test_a_view_of_a_load_moves_with_it():

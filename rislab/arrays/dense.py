@@ -1,12 +1,12 @@
 """The Newton engine for problems in R^n: dense matrices and a plain loop."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from rislab.errors import StepFailure
-from rislab.increment.newton import MAX_ITERATIONS
-from rislab.increment.scaling import TOLERANCE, Iteration
+from rislab.system.engine import MAX_ITERATIONS, TOLERANCE, Iteration
+from rislab.system.resistance import Blocks
 from rislab.system.team import EPS, Vector, Work
 
 
@@ -25,9 +25,13 @@ class DenseEngine:
     def curve(self, v: Vector) -> Vector:
         return self._hessian @ v
 
-    def set_jacobian(self, scale: Vector, shift: float, diagonal: Vector) -> None:
+    def set_jacobian(
+        self, scale: Vector, shift: float, diagonal: Vector, blocks: Sequence[Blocks]
+    ) -> None:
         self._work.factorisations += 1
         jacobian = np.outer(scale, scale) * (self._hessian + shift * self._metric)
+        for groups, matrices in blocks:
+            jacobian[groups[:, :, None], groups[:, None, :]] += matrices
         self._values, self._vectors = np.linalg.eigh(jacobian + np.diag(diagonal))
 
     def solve(self, rhs: Vector) -> Vector | None:
@@ -50,8 +54,7 @@ class DenseEngine:
         for _ in range(MAX_ITERATIONS):
             if descent.error <= TOLERANCE:
                 return
-            descent.linearise()
-            descent.advance(self.solve(descent.scaled_residual()))
+            descent.advance(self.solve(descent.linearise()))
         if not descent.error <= TOLERANCE:
             raise StepFailure(
                 f"Newton's method did not converge in {MAX_ITERATIONS} iterations. "

@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 
 from rislab.arrays.dense import DenseEngine
 from rislab.errors import InputError
-from rislab.increment.distance import Distance
-from rislab.increment.scaling import Tangent
-from rislab.system.dissipation import L1, Friction, check_model
+from rislab.system.dissipation import L1, Norm, bounded_norm, check_model, check_thresholds
+from rislab.system.engine import Engine
 from rislab.system.metric import Metric, bad_metric, checked_factor
 from rislab.system.model import Fingerprint, Model, Point, Problem, checked_corners, checked_probes
+from rislab.system.resistance import L1Nodes, NormNodes, Resistance
 from rislab.system.team import EPS, Team, Vector
 
 type Function = Callable[[float, Vector], Any]
@@ -35,7 +35,7 @@ class ArrayProblem(Problem):
         gradient: Function,
         hessian: Function,
         z0: ArrayLike,
-        dissipation: L1,
+        dissipation: L1 | Norm,
         *,
         metric: Any = 1.0,
         bounds: tuple[Any, Any] = (None, None),
@@ -52,13 +52,12 @@ class ArrayProblem(Problem):
         if self._initial.ndim != 1 or size == 0:
             raise InputError(f"z0 has shape {self._initial.shape}. Give a non-empty 1-D array.")
         lower, upper = check_model(dissipation, bounds)
-        self._friction = Friction(
-            _per_unknown("The threshold", dissipation.up, size),
-            _per_unknown("The threshold", dissipation.down, size),
+        limits = (
             _per_unknown("The lower bound", lower, size),
             _per_unknown("The upper bound", upper, size),
         )
-        self._friction.check(self._initial)
+        self._resistance = _resistance(dissipation, *limits)
+        self._resistance.check(self._initial)
         self._metric = _metric_matrix(metric, size)
         self._corners = checked_corners(corners)
 
@@ -83,6 +82,29 @@ def _per_unknown(name: str, value: Any, size: int) -> Vector:
     return np.broadcast_to(values, size)
 
 
+def _resistance(dissipation: L1 | Norm, lower: Vector, upper: Vector) -> Resistance:
+    size = len(lower)
+    if isinstance(dissipation, Norm):
+        width = dissipation.block or size
+        if size % width:
+            raise InputError(
+                f"block is {width}, and z0 has {size} entries. Give a divisor of that."
+            )
+        thresholds = _per_unknown("The threshold", dissipation.threshold, size // width)
+        check_thresholds(thresholds)
+        if width == 1:
+            return Resistance(L1Nodes(thresholds, thresholds, lower, upper))
+        nodes = L1Nodes(np.zeros(size), np.zeros(size), lower, upper)
+        if nodes.bounded:
+            raise bounded_norm()
+        return Resistance(nodes, (NormNodes(np.arange(size).reshape(-1, width), thresholds),))
+    up, down = (
+        _per_unknown("The threshold", each, size) for each in (dissipation.up, dissipation.down)
+    )
+    check_thresholds(np.array([up, down]))
+    return Resistance(L1Nodes(up, down, lower, upper))
+
+
 def _metric_matrix(metric: Any, size: int) -> Vector:
     matrix = _numbers("metric", metric)
     if matrix.ndim == 0:
@@ -103,7 +125,7 @@ class _ArrayModel(Model):
     def __init__(self, problem: ArrayProblem) -> None:
         self._functions, self._probes = problem._functions, problem._probes
         self.team = Team()
-        self.initial, self.friction = problem._initial, problem._friction
+        self.initial, self.resistance = problem._initial, problem._resistance
         self.corners = problem._corners
         self._size = size = len(self.initial)
         self.keys = np.arange(size)
@@ -112,19 +134,19 @@ class _ArrayModel(Model):
         self._matrix = matrix = problem._metric
         lumped = np.count_nonzero(matrix) == size
         self.metric = Metric(np.diag(matrix), None if lumped else matrix.__matmul__)
-        work = self.team.work
-        self.tangent = self._new_tangent()
-        dual_engine = None if lumped else DenseEngine(lambda _: matrix, matrix, work)
-        self.distance = Distance(self.metric, self.team, dual_engine)
+        # The distance from a ball has a closed form only where V is a multiple of the identity.
+        even = all(
+            not np.ptp(self.metric.diagonal[n.groups], axis=1).any() for n in self.resistance.norms
+        )
+        if not (lumped and even):
+            self.metric_engine = DenseEngine(lambda _: matrix, matrix, self.team.work)
+        self.engine = self.curvature_engine(shared=False)
 
-    def _new_tangent(self) -> Tangent:
+    def curvature_engine(self, shared: bool) -> Engine:
         def hessian(x: Vector) -> Vector:
             return self._call("hessian", self._time, x)
 
-        return Tangent(DenseEngine(hessian, self._matrix, self.team.work), self.team, self._size)
-
-    def _curvature_tangent(self, shared: bool) -> Tangent:
-        return self.tangent if shared else self._new_tangent()
+        return self.engine if shared else DenseEngine(hessian, self._matrix, self.team.work)
 
     def _call(self, name: str, t: float, x: Vector) -> Vector:
         shape = {"energy": (), "gradient": (self._size,), "hessian": (self._size,) * 2}[name]
@@ -154,20 +176,20 @@ class _ArrayModel(Model):
 
     def audit(self, point: Point, direction: Vector | None = None) -> None:
         """Compare the gradient with differences of the energy, along a step or a fixed slant."""
-        x, friction = point.x, self.friction
+        x, resistance = point.x, self.resistance
         size = float(np.abs(x).max())
         if direction is None:
             slant = np.random.default_rng(0).uniform(0.5, 1.0, self._size) * (size or 1.0)
-            direction = np.where(friction.upper - x >= x - friction.lower, slant, -slant)
-            direction = np.clip(direction, friction.lower - x, friction.upper - x)
+            direction = np.where(resistance.upper - x >= x - resistance.lower, slant, -slant)
+            direction = np.clip(direction, resistance.lower - x, resistance.upper - x)
         if not direction.any():
             return
         direction = direction / np.abs(direction).max()
-        scale = float((np.abs(point.gradient) + friction.magnitude) @ np.abs(direction))
+        scale = float((np.abs(point.gradient) + resistance.magnitude) @ np.abs(direction))
         mismatches = []
         # A right gradient agrees at some spacing, whatever the units; a wrong one at none.
         for h in (size or 1.0) * np.array([1e-5, 1e-3, 1e-7, 1e-9, 1e-11]):
-            far = np.clip(x + h * direction, friction.lower, friction.upper)
+            far = np.clip(x + h * direction, resistance.lower, resistance.upper)
             rise = self._energy(point.t, far) - point.energy
             claimed = float(self._gradient(point.t, (x + far) / 2) @ (far - x))
             mismatch = abs(rise - claimed)
@@ -191,10 +213,10 @@ class _ArrayModel(Model):
 
     def _agrees_further_out(self, point: Point, move: Vector, mismatch: float) -> bool:
         """Whether a `mismatch` over `move` is rounding, of terms that cancel near the state."""
-        t, x, friction, agreed = point.t, point.x, self.friction, 0
+        t, x, resistance, agreed = point.t, point.x, self.resistance, 0
         for factor in 10.0 ** np.arange(-2, 13):
             far = x + factor * move
-            if np.any(far < friction.lower) or np.any(far > friction.upper):
+            if np.any(far < resistance.lower) or np.any(far > resistance.upper):
                 break
             try:  # Simpson's rule keeps a sixth of a gradient that is wrong at x alone
                 mean = (
@@ -210,10 +232,12 @@ class _ArrayModel(Model):
 
     def audit_around(self, point: Point) -> None:
         self.audit(point)
-        size, friction = float(np.abs(point.x).max()) or 1.0, self.friction
+        size, resistance = float(np.abs(point.x).max()) or 1.0, self.resistance
         for shift in np.outer([0.1, 1e2, 1e5, 1e8], [size, -size]).ravel():
             try:
-                near = self.point(point.t, np.clip(point.x + shift, friction.lower, friction.upper))
+                near = self.point(
+                    point.t, np.clip(point.x + shift, resistance.lower, resistance.upper)
+                )
             except ValueError:  # the functions need not be defined there
                 continue
             self.audit(near)
@@ -221,10 +245,10 @@ class _ArrayModel(Model):
     def fingerprint(self, t_end: float, version: int = 2) -> Fingerprint:
         # Python functions have no signature, so samples near the initial state stand for them.
         random = np.random.default_rng(0)
-        friction, samples = self.friction, []
+        resistance, samples = self.resistance, []
         for t in np.linspace(0, t_end, 65):
             x = self.initial + random.normal(size=self._size) * (1 + np.abs(self.initial))
-            for state in (self.initial, np.clip(x, friction.lower, friction.upper)):
+            for state in (self.initial, np.clip(x, resistance.lower, resistance.upper)):
                 try:
                     samples.append(float(self._call("energy", t, state)))
                 except (ArithmeticError, ValueError):
@@ -232,8 +256,12 @@ class _ArrayModel(Model):
         return {
             "energy": samples,
             "initial state": self.initial.tolist(),
-            "dissipation": [*friction.up, *friction.down],
-            "bounds": [*friction.lower, *friction.upper],
+            "dissipation": [
+                *resistance.l1.up,
+                *resistance.l1.down,
+                *(size for n in resistance.norms for size in (n.groups.shape[1], *n.threshold)),
+            ],
+            "bounds": [*resistance.lower, *resistance.upper],
             "metric": (self._matrix @ random.uniform(1, 2, self._size)).tolist(),
             "loads": self.corners.tolist(),
             "probes": repr(list(self._probes)),

@@ -1,3 +1,3 @@
 """The built-in problems. Each module is a problem file, such as `rislab run FILE.py` takes."""
 
-NAMES = ("scalar", "double-well", "damage-bar", "notched-tension")
+NAMES = ("scalar", "double-well", "damage-bar", "notched-tension", "perforated-plate")

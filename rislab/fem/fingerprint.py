@@ -4,11 +4,8 @@ UFL's signature is neither stable nor aware of values, so the problem is known b
 fixed pseudo-random states. Checkpoints store these numbers: a change here is a new format version.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 import ufl
@@ -17,18 +14,21 @@ from ufl.algorithms import extract_type
 
 from rislab.fem.assembly import forms
 from rislab.fem.assembly.derivatives import Derivatives
-from rislab.fem.assembly.unknowns import geometry_nodes
-from rislab.system.model import Fingerprint, Point
+from rislab.fem.statement.statement import Statement
+from rislab.fem.team import MpiTeam
+from rislab.system.model import Fingerprint, Model, Point
 from rislab.system.noise import scrambled
 from rislab.system.team import Vector, Work
 
-if TYPE_CHECKING:
-    from rislab.fem.model import FormModel
+type Conditions = Callable[[float, Vector], Vector]
+"""Puts the Dirichlet values of a time into a vector."""
 
 
 @np.errstate(all="ignore")
-def take(model: FormModel, t_end: float, version: int) -> Fingerprint:
-    team, friction, statement = model.team, model.friction, model.statement
+def take(
+    model: Model, statement: Statement, with_conditions: Conditions, t_end: float, version: int
+) -> Fingerprint:
+    team, resistance = model.team, model.resistance
     noise = scrambled(model.keys) / 2.0**64
 
     def digest(*vectors: Vector) -> list[float]:
@@ -42,24 +42,33 @@ def take(model: FormModel, t_end: float, version: int) -> Fingerprint:
         return team.sum(*shares)
 
     near, far = (
-        np.clip(model.initial + size * noise, friction.lower, friction.upper)
+        np.clip(model.initial + size * noise, resistance.lower, resistance.upper)
         for size in (1e-3, 0.7)
     )
     times = np.linspace(0, t_end, 9).tolist()
-    derivatives = _of_format_1(model) if version == 1 else statement.derivatives
+    derivatives = _of_format_1(statement) if version == 1 else statement.derivatives
     behaviour = []
     for t, x in [*((t, near) for t in times), (t_end, far)]:
         model.set_time(t)
         behaviour.append(digest(derivatives.evaluate(t, x)[1]))
-    space = statement.fields[0].function_space
-    positions = space.mesh.geometry.x[geometry_nodes(space)[: model.unknowns.nodes]]
+    first, positions = statement.states[0], np.zeros((3, len(noise)))
+    positions[:, first.indices[:, 0]] = first.group.points.T
+    norms = np.zeros_like(noise)
+    for norm in resistance.norms:
+        norms[norm.groups] = norm.threshold[:, None]
+    written = [
+        each.written for state in statement.states for each in state.thresholds if each.varies
+    ]
     result: Fingerprint = {
-        "mesh": [*_connectivity(model), *digest(*map(model.unknowns.of_first_field, positions.T))],
-        "energy": [value for values in behaviour for value in values] + _numbers(model),
-        "loads": _loads(model, t_end, digest),
+        "mesh": [*_connectivity(statement), *digest(*positions)],
+        "energy": [value for values in behaviour for value in values]
+        + _numbers(statement, statement.source),
+        "loads": _loads(model, statement, with_conditions, t_end, digest),
         "initial state": digest(model.initial),
-        "dissipation or the Dirichlet nodes": digest(friction.up, friction.down),
-        "bounds": digest(friction.lower, friction.upper),
+        "dissipation or the Dirichlet nodes": digest(resistance.l1.up, resistance.l1.down),
+        "thresholds": digest(norms)
+        + [value for each in written for value in _numbers(statement, each)],
+        "bounds": digest(resistance.lower, resistance.upper),
         "metric": digest(model.metric.apply(noise)),
         "probes": repr(list(statement.probes)),
     }
@@ -67,39 +76,46 @@ def take(model: FormModel, t_end: float, version: int) -> Fingerprint:
     return result
 
 
-def _of_format_1(model: FormModel) -> Derivatives:
+def _of_format_1(statement: Statement) -> Derivatives:
     """Format 1 gave each term of a sum the quadrature rule that it would get alone."""
-    statement = model.statement
     energy = ufl.Form([term for each in statement.source.integrals() for term in forms.terms(each)])
     loads = dict.fromkeys([statement.time, *statement.loads], math.inf)
-    derivatives = Derivatives(energy, statement.fields, loads, model.team)
+    derivatives = Derivatives(energy, statement.unknowns, loads, MpiTeam(statement.unknowns.comm))
     derivatives.begin(Work())
     return derivatives
 
 
-def _connectivity(model: FormModel) -> list[float]:
-    mesh = model.statement.fields[0].function_space.mesh
+def _connectivity(statement: Statement) -> list[float]:
+    mesh = statement.unknowns.mesh
     owned = mesh.topology.index_map(mesh.topology.dim).size_local
     nodes = mesh.geometry.input_global_indices[mesh.geometry.dofmaps[0][:owned]]
     cells = scrambled(scrambled(nodes).sum(axis=1))
-    total = sum(model.team.gather(int(cells.sum()))) % 2**64
-    return [model.unknowns.global_size, *(total >> shift & 0xFFFF for shift in range(0, 64, 16))]
+    total = sum(mesh.comm.allgather(int(cells.sum()))) % 2**64
+    return [
+        statement.unknowns.global_size,
+        *(total >> shift & 0xFFFF for shift in range(0, 64, 16)),
+    ]
 
 
-def _numbers(model: FormModel) -> list[float]:
-    """Those written in the energy: they show a changed pulse that falls between the samples."""
-    statement = model.statement
-    values = {float(each) for each in extract_type(statement.source, ufl.classes.RealValue)}
-    for constant in statement.source.constants():
+def _numbers(statement: Statement, form: ufl.Form) -> list[float]:
+    """Those written in a form: they show a changed pulse that falls between the samples."""
+    values = {float(each) for each in extract_type(form, ufl.classes.RealValue)}
+    for constant in form.constants():
         if not any(constant is varying for varying in (statement.time, *statement.loads)):
             values.update(np.ravel(constant.value).tolist())
     return sorted(values)
 
 
-def _loads(model: FormModel, t_end: float, digest: Callable[[Vector], list[float]]) -> list[float]:
+def _loads(
+    model: Model,
+    statement: Statement,
+    with_conditions: Conditions,
+    t_end: float,
+    digest: Callable[[Vector], list[float]],
+) -> list[float]:
     """The loads at even times and at their corners, and the Dirichlet values."""
     corners = model.corners[(model.corners > 0) & (model.corners < t_end)]
-    constants = [target for target in model.statement.loads if isinstance(target, fem.Constant)]
+    constants = [target for target in statement.loads if isinstance(target, fem.Constant)]
     samples = []
     for t in np.union1d(np.linspace(0, t_end, 501), corners).tolist() if constants else []:
         model.set_time(t)
@@ -107,5 +123,5 @@ def _loads(model: FormModel, t_end: float, digest: Callable[[Vector], list[float
     values = np.array(samples).reshape(len(samples), -1 if samples else 0)
     weights = 1 + scrambled(np.arange(len(values))) / 2.0**64
     sums = [*weights @ np.abs(values), *weights @ (2 * np.abs(values) + values)]
-    held = [digest(model.with_conditions(t, model.initial)) for t in np.linspace(0, t_end, 9)]
+    held = [digest(with_conditions(t, model.initial)) for t in np.linspace(0, t_end, 9)]
     return [len(corners), float(corners.sum()), *sums, *np.ravel(held)]

@@ -1,160 +1,110 @@
 """A form problem during one run: assembly, equilibrium and solvers."""
 
-import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 from mpi4py import MPI
 
 import dolfinx
 import numpy as np
 import petsc4py
-import ufl
 from dolfinx import fem
 
 from rislab.errors import InputError, RislabError, StepFailure
 from rislab.fem import fingerprint
-from rislab.fem.assembly.derivatives import Derivatives
-from rislab.fem.assembly.load_samples import Signals
-from rislab.fem.assembly.matrices import Hessian, SparseMatrix
-from rislab.fem.assembly.unknowns import Indices, LinearForm, Unknowns
-from rislab.fem.solvers import options
+from rislab.fem.assembly import forms
+from rislab.fem.assembly.unknowns import Group, lives_on_cells
+from rislab.fem.solvers.engines import Engines
 from rislab.fem.solvers.equilibrium import Equilibrium
-from rislab.fem.solvers.snes import SnesEngine
 from rislab.fem.solvers.supports import FreeMotions
-from rislab.fem.statement.conditions import Condition, held_unknowns
-from rislab.fem.statement.nodal import MetricSource, Threshold, at_nodes, check_metric
+from rislab.fem.statement.accumulated import History
+from rislab.fem.statement.conditions import held_unknowns
+from rislab.fem.statement.statement import Statement
+from rislab.fem.statement.states import Resistances
 from rislab.fem.team import MpiTeam
 from rislab.fem.vtu import VtuWriter
-from rislab.increment.distance import Distance
-from rislab.increment.scaling import Tangent
-from rislab.system.dissipation import Friction
-from rislab.system.metric import Metric
+from rislab.system.engine import Engine
 from rislab.system.model import Fingerprint, Model, Point
+from rislab.system.resistance import Resistance
 from rislab.system.spacing import Spacing, sample_times
-from rislab.system.team import Mask, Vector
+from rislab.system.team import Indices, Vector
 
-# Krylov tolerances. Newton's own error swamps a tighter one, unless the problem is quadratic.
-_NONLINEAR_FORCING, _QUADRATIC_FORCING = 1e-3, 1e-9
-
-
-@dataclass(frozen=True)
-class Statement:
-    """All that the user gave, compiled. Field 0 is the state."""
-
-    source: ufl.Form
-    fields: list[fem.Function]
-    time: fem.Constant
-    loads: dict[Any, Callable[..., Any]]
-    conditions: list[list[Condition]]
-    derivatives: Derivatives
-    mass: LinearForm
-    up: Threshold
-    down: Threshold
-    bounds: tuple[Any, Any]
-    metric: MetricSource
-    probes: dict[str, Any]
-    signals: Signals
-    corners: Vector
+# Perfect plasticity need not have one plastic strain. This much stiffness chooses the least.
+_SLACK_ON_CELLS = 1e-9
+_NOT_CONVEX = (
+    "a dissipation threshold is negative or not finite. Keep it at 0 or more for all states; that "
+    "of one direction of L1 may be as far below 0 as the other's is above"
+)
 
 
 class FormModel(Model):
     team: MpiTeam
 
     def __init__(self, statement: Statement, team: MpiTeam, stack: ExitStack) -> None:
-        self.statement, self.team, self._stack = statement, team, stack
-        self.corners, self.degree = statement.corners, statement.derivatives.degree
-        self.unknowns = unknowns = statement.derivatives.unknowns
-        self.frames = VtuWriter(unknowns, team)
+        self.statement, self.team = statement, team
+        self.corners, self.degree = statement.corners, statement.degree
+        self.unknowns = unknowns = statement.unknowns
+        self.blocks = unknowns.units(len(statement.states))
+        if len(statement.states) > 1:
+            self.states = [each.indices for each in statement.states]
+        self.frames = VtuWriter(statement, team)
         statement.derivatives.begin(team.work)
         self._time = math.nan
         self.initial = self.with_conditions(0.0, unknowns.read())
+        unknowns.write(self.initial)
 
-        mass = statement.mass.assemble().flatten()
         held = held_unknowns(unknowns, statement.conditions)
-        self.friction = self._friction(mass, held)
-        self._set_up_increment(unknowns.of_first_field(mass), held)
+        self._history = History(statement.accumulated)
+        self._thresholds_vary = any(t.varies for each in statement.states for t in each.thresholds)
+        self.energy_remembers = bool(statement.estimates) or forms.uses(
+            statement.source, statement.accumulated
+        )
+        for estimate in statement.estimates:
+            estimate.commit()
+        self.remembers = self._thresholds_vary or self.energy_remembers
+        self._assumed: tuple[float, Vector | None] = math.nan, None
+        self._assumed_resistance: Resistance | None = None
+        self._resistances = Resistances(statement.states, held, team)
+        self.resistance = self._resistances.assemble()
+        with team.together():
+            self.resistance.check(self.initial)
+            if not self.resistance.is_convex:
+                raise InputError(f"At the initial state {_NOT_CONVEX}.")
+        if any(lives_on_cells(group.element) for group in unknowns.groups):
+            self.slack = slack = np.zeros(unknowns.size)
+            for group in unknowns.groups:
+                slack[group.part] = _SLACK_ON_CELLS * lives_on_cells(group.element)
+
+        self._engines = engines = Engines(statement, self._resistances.masses, held, team, stack)
+        self.metric, self.engine, self.metric_engine = (
+            engines.metric,
+            engines.main,
+            engines.of_metric,
+        )
         self._equilibrium = None
-        if further := statement.derivatives.further:
+        if statement.further and engines.of_further:
             self.has_further_fields = True
-            hessian = self._owned(Hessian(further, statement.derivatives.further_hessian, None))
-            self._further_hessian, self._free_motions = hessian, FreeMotions(unknowns, held, team)
-            engine = self._engine("equilibrium_", further, hessian, np.zeros(further.size))
-            self._equilibrium = Equilibrium(unknowns, held, engine, team)
+            self._free_motions = FreeMotions(unknowns, statement.further.fields, held, team)
+            self._equilibrium = Equilibrium(
+                unknowns, statement.further, held, engines.of_further, team
+            )
 
     @cached_property
     def keys(self) -> Indices:  # type: ignore[override]
         return self.unknowns.keys()
 
-    def _friction(self, mass: Vector, held: Mask) -> Friction:
-        statement, spread = self.statement, self.unknowns.of_first_field
-        up, down = (
-            np.where(held, np.inf, spread(threshold.assemble(mass, self.team)))
-            for threshold in (statement.up, statement.down)
-        )
-        with self.team.together():
-            if not np.all(mass > 0):
-                raise InputError("The mesh has degenerate cells, of no volume. Mesh it again.")
-            space = statement.fields[0].function_space
-            lower, upper = (at_nodes("A bound", bound, space) for bound in statement.bounds)
-            friction = Friction(up, down, spread(lower, -np.inf), spread(upper, np.inf))
-            friction.check(self.initial)
-        return friction
-
-    def _owned[M: SparseMatrix](self, matrix: M) -> M:
-        self._stack.callback(matrix.destroy)
-        return matrix
-
-    def _engine(
-        self, name: str, unknowns: Unknowns, hessian: SparseMatrix, metric: SparseMatrix | Vector
-    ) -> SnesEngine:
-        solver = options.solver_defaults(unknowns)
-        forcing = _QUADRATIC_FORCING if name else _NONLINEAR_FORCING
-        prefix = options.PREFIX + name
-        return SnesEngine(self._stack, prefix, solver, hessian, metric, self.team.work, forcing)
-
-    def _set_up_increment(self, mass: Vector, held: Mask) -> None:
-        unknowns, source = self.unknowns, self.statement.metric
-        operator: SparseMatrix | Vector
-        if source.factor is not None:
-            entries, dual_engine = None, None
-            operator = source.factor * mass
-            self.metric = Metric(operator)
-        else:
-            entries = source.entries(unknowns.width)
-            operator = self._owned(SparseMatrix(unknowns, [entries]))
-            dual_engine = self._engine("distance_", unknowns, operator, 0 * mass)
-            check_metric(operator, np.where(held, 0.0, mass > 0), self.team)
-            self.metric = Metric(operator.diagonal(), operator.apply)
-        self.distance = Distance(self.metric, self.team, dual_engine)
-        self._hessian = self._owned(Hessian(unknowns, self.statement.derivatives.hessian, entries))
-        self._operator = operator
-        self._main_engine = self._engine("", unknowns, self._hessian, operator)
-        self.tangent = Tangent(self._main_engine, self.team, unknowns.size, unknowns.width)
-
-    def _curvature_tangent(self, shared: bool) -> Tangent:
-        if shared and self._main_engine.finds_curvature:
-            return self.tangent
-        # With a matrix of its own, it cannot disturb Newton's method.
-        unknowns, source = self.unknowns, self.statement.metric
-        entries = None if source.factor else source.entries(unknowns.width)
-        hessian = self._owned(Hessian(unknowns, self.statement.derivatives.hessian, entries))
-        hessian.anchors = self._hessian.anchors
-        engine = self._engine("curvature_", unknowns, hessian, self._operator)
-        return Tangent(engine, self.team, unknowns.size, unknowns.width)
+    def curvature_engine(self, shared: bool) -> Engine:
+        return self._engines.of_curvature(shared)
 
     def prepare(self, t_end: float) -> None:
         super().prepare(t_end)
         if self._equilibrium is not None:
             times = [0.0, 0.37 * t_end, t_end]
-            anchors = self._free_motions.confirm(self._hessian, self.initial, times, self.set_time)
+            anchors = self._free_motions.confirm(self.engine, self.initial, times, self.set_time)
             if self.team.sum(anchors.sum())[0]:
-                self._hessian.anchors = anchors
-                self._further_hessian.anchors = self.unknowns.by_node(anchors)[:, 1:].flatten()
+                self._engines.anchor(anchors)
         self.expose(Point(0.0, self.initial, 0.0, self.initial))
 
     def load_spacing(self, t_end: float) -> Spacing | None:
@@ -184,7 +134,7 @@ class FormModel(Model):
         """`x` with the Dirichlet values of time `t`. The user's functions hold it too."""
         self.set_time(t)
         self.unknowns.write(x)
-        for condition in itertools.chain(*self.statement.conditions):
+        for condition in self.statement.conditions:
             condition.apply()
         return self.unknowns.read()
 
@@ -202,11 +152,66 @@ class FormModel(Model):
             self._free_motions.check_balance(t, self.evaluate(t, x)[1])
             raise
 
+    def assume(self, t: float, x: Vector) -> None:
+        self.set_time(t)
+        if self._assumed[0] != t or self._assumed[1] is not x:
+            self._assumed, self._assumed_resistance = (t, x), None
+            if self._history.quantities or self.statement.estimates:
+                self.unknowns.write(x)
+                for each in (self._history, *self.statement.estimates):
+                    each.assume()
+
+    def resistance_at(self, t: float, x: Vector) -> Resistance:
+        self.assume(t, x)
+        if not self._thresholds_vary:
+            return self.resistance
+        if self._assumed_resistance is None:
+            self.unknowns.write(x)
+            resistance = self._resistances.assemble()
+            if self.team.sum(not resistance.is_convex)[0]:
+                raise StepFailure(_NOT_CONVEX)
+            self._assumed_resistance = resistance
+        return self._assumed_resistance
+
+    def commit(self, point: Point) -> None:
+        if self._history.quantities or self.statement.estimates:
+            self._show(point)
+            self._commit_fields()
+
+    def _commit_fields(self) -> None:
+        for each in (self._history, *self.statement.estimates):
+            each.commit()
+
+    @cached_property
+    def _accumulated_keys(self) -> list[Indices]:
+        return [Group([each], 0).keys() for each in self._history.quantities]
+
+    def accumulated(self) -> dict[str, tuple[Indices, Vector]]:
+        pairs = zip(self._accumulated_keys, self._history.committed, strict=True)
+        return {
+            f"accumulated-{k}": (keys, values[: len(keys)])
+            for k, (keys, values) in enumerate(pairs)
+        }
+
+    def recall(self, t: float, x: Vector, values: Mapping[str, Vector]) -> None:
+        for each, name in zip(self._history.quantities, self.accumulated(), strict=True):
+            each.x.array[: len(values[name])] = values[name]
+            each.x.scatter_forward()
+        self.set_time(t)
+        self.unknowns.write(x)
+        self._commit_fields()
+        self._assumed = math.nan, None
+
+    def describe_loads(self, t: float) -> str:
+        self.set_time(t)
+        constants = [each for each in self.statement.loads if isinstance(each, fem.Constant)]
+        values = [", ".join(f"{v:.6g}" for v in each.value.ravel()) for each in constants]
+        return f" (the loads are {'; '.join(values)})" if values else ""
+
     def probe(self, point: Point) -> dict[str, float]:
         if not self.statement.probes:
             return {}
-        self.set_time(point.t)
-        self.unknowns.write(point.x)
+        self._show(point)
         shares = [self._probe_share(name, point.t) for name in self.statement.probes]
         return dict(zip(self.statement.probes, self.team.sum(*shares), strict=True))
 
@@ -222,12 +227,15 @@ class FormModel(Model):
         return value if self.team.rank == 0 else 0.0
 
     def expose(self, point: Point) -> Vector:
-        self.set_time(point.t)
+        self._show(point)
+        return np.array(self.unknowns.fields[0].x.array)
+
+    def _show(self, point: Point) -> None:
+        self.assume(point.t, point.x)
         self.unknowns.write(point.x)
-        return np.array(self.statement.fields[0].x.array)
 
     def fingerprint(self, t_end: float, version: int = 2) -> Fingerprint:
-        return fingerprint.take(self, t_end, version)
+        return fingerprint.take(self, self.statement, self.with_conditions, t_end, version)
 
     def versions(self) -> dict[str, str]:
         vendor, version = MPI.get_vendor()

@@ -3,6 +3,7 @@
 DOLFINx's own writer encodes the mesh as text for each frame, which costs more than a step.
 """
 
+import math
 import zlib
 from functools import cached_property
 from pathlib import Path
@@ -10,10 +11,17 @@ from typing import Any, NamedTuple
 from xml.sax.saxutils import quoteattr
 
 import numpy as np
-from dolfinx import fem
+from dolfinx import fem, plot
 from numpy.typing import NDArray
 
-from rislab.fem.assembly.unknowns import Unknowns, geometry_nodes
+from rislab.fem.assembly.unknowns import (
+    Unknowns,
+    geometry_nodes,
+    lives_on_cells,
+    scalar_element,
+    width_of,
+)
+from rislab.fem.statement.statement import Statement
 from rislab.output.files import unused, writing
 from rislab.system.model import Point
 from rislab.system.team import Team, Vector
@@ -48,58 +56,130 @@ def _encode(name: str, values: NDArray[Any], level: int = 0) -> _Array:
     return _Array(attributes, np.array(sizes, dtype="<u8").tobytes() + packed)
 
 
-def _by_node(field: fem.Function) -> Vector:
-    values: Vector = field.x.array.copy()
-    if not field.ufl_shape:
+class _Grid:
+    """The cells on which a frame is drawn: quadratic if the mesh or a field is more than linear."""
+
+    def __init__(self, unknowns: Unknowns) -> None:
+        mesh, topology = unknowns.mesh, unknowns.mesh.topology
+        self.cell_count = count = topology.index_map(topology.dim).size_local
+        nodal = [group.element for group in unknowns.groups if not lives_on_cells(group.element)]
+        self.degree = min(max([mesh.geometry.cmaps[0].degree, *(each.degree for each in nodal)]), 2)
+        self._space = space = fem.functionspace(mesh, ("Lagrange", self.degree))
+        if self.degree == 1:
+            kind, order = _CELLS[topology.cell_name()]
+            cells, kinds = space.dofmap.list[:count, order], np.full(count, kind)
+            points = mesh.geometry.x[geometry_nodes(space)]
+        else:
+            listed, kinds, points = plot.vtk_mesh(space)
+            cells = listed.reshape(count, space.dofmap.list.shape[1] + 1)[:, 1:]
+        self.point_count = len(points)
+        self.points = _encode("Points", points, level=1)
+        arrays = {
+            "connectivity": cells.ravel().astype(np.int32),
+            "offsets": np.arange(1, count + 1, dtype=np.int32) * cells.shape[1],
+            "types": kinds.astype(np.uint8),
+        }
+        self.cells = [_encode(name, values, level=1) for name, values in arrays.items()]
+
+    def values(self, field: fem.Function) -> Vector:
+        """A row for each point or, of a field on cells, its mean in each cell."""
+        element, nodes = scalar_element(field), field.function_space.dofmap.list
+        table: Vector = field.x.array.reshape(-1, width_of(field))
+        if lives_on_cells(element):
+            weights = element.custom_quadrature()[1] if element.is_quadrature else None
+            return np.average(table[nodes[: self.cell_count]], axis=1, weights=weights)
+        values = np.empty((self.point_count, table.shape[1]))
+        if element.degree == self.degree:
+            values[self._space.dofmap.list] = table[nodes]
+        elif element.degree == 1:
+            basis = element.tabulate(0, self._space.element.interpolation_points)[0]
+            values[self._space.dofmap.list] = basis @ table[nodes]
+        else:  # its nodes are ordered by the orientation of their edges, which DOLFINx knows
+            shape = field.ufl_shape or None
+            drawn = fem.Function(fem.functionspace(self._space.mesh, ("Lagrange", 2, shape)))
+            drawn.interpolate(field)
+            return self.values(drawn)
         return values
-    table = values.reshape(-1, field.function_space.dofmap.index_map_bs)
-    # ParaView warps by vectors of three components only.
-    return np.pad(table, [(0, 0), (0, max(3 - table.shape[1], 0))])
+
+
+def _for_paraview(values: NDArray[Any], shape: tuple[int, ...]) -> NDArray[Any]:
+    """It warps by vectors of three components only, and knows tensors of nine."""
+    if not shape:
+        return values[:, 0]
+    padding = [(0, max(3 - size, 0)) for size in shape]
+    padded = np.pad(values.reshape(-1, *shape), [(0, 0), *padding])
+    return padded.reshape(len(values), math.prod(padded.shape[1:]))
 
 
 class VtuWriter:
-    def __init__(self, unknowns: Unknowns, team: Team) -> None:
-        self._unknowns, self._team = unknowns, team
-        self._space = space = unknowns.fields[0].function_space
-        topology = space.mesh.topology
-        self._cell_count = topology.index_map(topology.dim).size_local
+    def __init__(self, statement: Statement, team: Team) -> None:
+        self._statement, self._unknowns, self._team = statement, statement.unknowns, team
 
     @cached_property
-    def _mesh(self) -> tuple[_Array, list[_Array]]:
-        space, count = self._space, self._cell_count
-        kind, order = _CELLS[space.mesh.topology.cell_name()]
-        cells = {
-            "connectivity": space.dofmap.list[:count, order].ravel().astype(np.int32),
-            "offsets": np.arange(1, count + 1, dtype=np.int32) * len(order),
-            "types": np.full(count, kind, dtype=np.uint8),
-        }
-        points = _encode("Points", space.mesh.geometry.x[geometry_nodes(space)], level=1)
-        return points, [_encode(name, values, level=1) for name, values in cells.items()]
+    def _grid(self) -> _Grid:
+        return _Grid(self._unknowns)
 
-    def _point_data(
-        self, point: Point, moved: Vector, mode: Vector | None
-    ) -> dict[str, NDArray[Any]]:
-        state, *further = self._unknowns.fields
-        self._unknowns.write(moved)
-        active = (state.x.array != 0).astype(np.uint8)
-        self._unknowns.write(0 * moved if mode is None else mode)
-        shape = state.x.array / (self._team.max(np.abs(state.x.array).max(initial=0.0)) or 1.0)
-        self._unknowns.write(point.x)
-        data = {"z": state.x.array.copy(), "active": active}
+    def _data(
+        self, point: Point, moved: Vector, mode: Vector | None, accumulated: list[Vector]
+    ) -> dict[str, list[_Array]]:
+        """The arrays under each of VTK's two tags."""
+        unknowns, grid, count = self._unknowns, self._grid, len(self._statement.states)
+        first, states, further = (
+            unknowns.fields[0],
+            unknowns.fields[:count],
+            unknowns.fields[count:],
+        )
+        unknowns.write(np.abs(moved))
+        active = grid.values(first).any(axis=1).astype(np.uint8)
+        unknowns.write(0 * moved if mode is None else mode)
+        shape = grid.values(first)
+        shape /= self._team.max(np.abs(shape).max(initial=0.0)) or 1.0
+        unknowns.write(point.x)
+
+        names: set[str] = set()
+        data: dict[str, list[_Array]] = {"PointData": [], "CellData": []}
+
+        def add(name: str, field: fem.Function, values: NDArray[Any] | None = None) -> None:
+            name = unused(name or "_", names)
+            names.add(name)
+            if values is None or values.ndim == 2:
+                values = _for_paraview(
+                    grid.values(field) if values is None else values, field.ufl_shape
+                )
+            tag = "CellData" if lives_on_cells(scalar_element(field)) else "PointData"
+            data[tag].append(_encode(name, values))
+
+        def own_name(field: fem.Function, default: str) -> str:
+            return field.name if field.name != "f" and field.name.isprintable() else default
+
+        add("z", first)
+        add("active", first, active)
         for field in further:
-            name = field.name if field.name != "f" and field.name.isprintable() else "u"
-            data[unused(name or "_", data)] = _by_node(field)
-        data[unused("mode", data)] = shape
+            add(own_name(field, "u"), field)
+        for number, field in enumerate(states):
+            if number or own_name(field, "z") != "z":
+                add(own_name(field, f"z{number + 1}"), field)
+        for field, values in zip(self._statement.accumulated, accumulated, strict=True):
+            there = fem.Function(field.function_space)
+            there.x.array[: len(values)] = values
+            there.x.scatter_forward()
+            add(own_name(field, "accumulated"), there)
+        add("mode", first, shape)
         return data
 
     def write(
-        self, folder: Path, stem: str, point: Point, moved: Vector, mode: Vector | None
+        self,
+        folder: Path,
+        stem: str,
+        point: Point,
+        moved: Vector,
+        mode: Vector | None,
+        accumulated: list[Vector],
     ) -> str:
         team = self._team
         current = self._unknowns.read()
-        data = self._point_data(point, moved, mode)
+        data = self._data(point, moved, mode, accumulated)
         self._unknowns.write(current)
-        arrays = [_encode(name, values) for name, values in data.items()]
         time = (
             '<FieldData><DataArray type="Float64" Name="t" NumberOfTuples="1" format="ascii">'
             f"{point.t!r}</DataArray></FieldData>\n"
@@ -108,18 +188,25 @@ class VtuWriter:
         name = pieces[0] if team.size == 1 else f"{stem}.pvtu"
         with writing(folder, team):
             folder.mkdir(exist_ok=True)
-            (folder / pieces[team.rank]).write_bytes(self._piece(time, arrays, len(data["z"])))
+            (folder / pieces[team.rank]).write_bytes(self._piece(time, data))
             if team.rank == 0 and team.size > 1:
-                (folder / name).write_bytes(self._joint(time, arrays, pieces))
+                (folder / name).write_bytes(self._joint(time, data, pieces))
         return name
 
-    def _piece(self, time: str, arrays: list[_Array], point_count: int) -> bytes:
-        points, cells = self._mesh
+    def _opening(self, tag: str) -> str:
+        """Of an element, which names `z` as the array to show if it holds that."""
+        on_cells = lives_on_cells(scalar_element(self._unknowns.fields[0]))
+        return (
+            f'{tag} Scalars="z">' if tag == ("CellData" if on_cells else "PointData") else f"{tag}>"
+        )
+
+    def _piece(self, time: str, data: dict[str, list[_Array]]) -> bytes:
+        grid = self._grid
         text = _HEAD.format("UnstructuredGrid") + f"<UnstructuredGrid>\n{time}"
-        text += f'<Piece NumberOfPoints="{point_count}" NumberOfCells="{self._cell_count}">\n'
+        text += f'<Piece NumberOfPoints="{grid.point_count}" NumberOfCells="{grid.cell_count}">\n'
         contents, offset = [], 0
-        for tag, members in (("Points", [points]), ("Cells", cells), ("PointData", arrays)):
-            text += '<PointData Scalars="z">\n' if members is arrays else f"<{tag}>\n"
+        for tag, members in {"Points": [grid.points], "Cells": grid.cells, **data}.items():
+            text += f"<{self._opening(tag)}\n"
             for array in members:
                 text += f'<DataArray {array.attributes} format="appended" offset="{offset}"/>\n'
                 contents.append(array.content)
@@ -128,14 +215,10 @@ class VtuWriter:
         text += '</Piece>\n</UnstructuredGrid>\n<AppendedData encoding="raw">\n_'
         return b"".join([text.encode(), *contents, b"\n</AppendedData>\n</VTKFile>\n"])
 
-    def _joint(self, time: str, arrays: list[_Array], pieces: list[str]) -> bytes:
-        lines = [
-            _HEAD.format("PUnstructuredGrid") + f'<PUnstructuredGrid GhostLevel="0">\n{time}'
-            f"<PPoints><PDataArray {self._mesh[0].attributes}/></PPoints>",
-            '<PPointData Scalars="z">',
-            *(f"<PDataArray {array.attributes}/>" for array in arrays),
-            "</PPointData>",
-            *(f'<Piece Source="{piece}"/>' for piece in pieces),
-            "</PUnstructuredGrid>\n</VTKFile>\n",
-        ]
-        return "\n".join(lines).encode()
+    def _joint(self, time: str, data: dict[str, list[_Array]], pieces: list[str]) -> bytes:
+        lines = [_HEAD.format("PUnstructuredGrid") + f'<PUnstructuredGrid GhostLevel="0">\n{time}']
+        for tag, members in {"Points": [self._grid.points], **data}.items():
+            arrays = (f"<PDataArray {array.attributes}/>" for array in members)
+            lines += [f"<P{self._opening(tag)}", *arrays, f"</P{tag}>"]
+        lines += [f'<Piece Source="{piece}"/>' for piece in pieces]
+        return "\n".join([*lines, "</PUnstructuredGrid>\n</VTKFile>\n"]).encode()

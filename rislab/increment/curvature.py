@@ -13,7 +13,7 @@ import numpy as np
 from rislab.increment.eigen import Accuracy, Mode, Operator, by_lanczos, by_lobpcg
 from rislab.increment.scaling import Tangent
 from rislab.increment.subproblem import Iterate, Subproblem
-from rislab.system.team import EPS, Mask, Vector
+from rislab.system.team import EPS, Vector
 
 _FLAT = 1e-13  # of the diagonal: a curvature that rounding can explain counts as positive
 _FURTHER_WEIGHT = 1e-12
@@ -50,7 +50,10 @@ class Examination:
         self._shared, self._problem, self._iterate = curvature, problem, iterate
         self._tangent = tangent = curvature.tangent
         self._engine, self._team, metric = tangent.engine, tangent.team, problem.metric
-        self._free = self._free_unknowns()
+        doubt = 64 * EPS * tangent.diagonal * np.abs(iterate.x)
+        self._free, self._bending = problem.resistance.sliding(
+            iterate.v, iterate.gradient, problem.limits, doubt
+        )
         self._count, self._states = self._team.sum(
             np.count_nonzero(self._free), np.count_nonzero(self._free & metric.measured)
         )
@@ -95,24 +98,17 @@ class Examination:
         self._typical = stiffness / volume
         weight = (_FURTHER_WEIGHT if self._states else 1.0) / self._typical
         self._further_mass = weight * typical * ~metric.measured
-        self._damping = _FLAT * np.where(tangent.diagonal > 0, tangent.diagonal, typical)
+        self._damping = (_FLAT + self._problem.slack) * np.where(
+            tangent.diagonal > 0, tangent.diagonal, typical
+        )
         self._scale = tangent.unit * self._free
         self._definite = self._set_shift(self._iterate.multiplier)
 
-    def _free_unknowns(self) -> Mask:
-        """Those that slide, and those that nothing holds back in some direction."""
-        problem, iterate = self._problem, self._iterate
-        v, gradient, friction = iterate.v, iterate.gradient, problem.friction
-        least, greatest = problem.limits
-        rounding = 64 * EPS * self._tangent.diagonal * np.abs(iterate.x)
-        loose = (np.abs(gradient + friction.up) <= rounding) & (v < greatest)
-        loose |= (np.abs(gradient - friction.down) <= rounding) & (v > least)
-        return loose | (((v != 0) | ~friction.kinked) & (v > least) & (v < greatest))
-
     def _set_shift(self, shift: float) -> bool | None:
-        unit, self._shift = self._tangent.unit, shift
-        added = (self._damping + shift * self._further_mass) * unit**2
-        self._engine.set_jacobian(self._scale, shift, np.where(self._free, added, 1.0))
+        scale, self._shift = self._scale, shift
+        added = (self._damping + self._bending.diagonal + shift * self._further_mass) * scale**2
+        blocks = [each.scaled(scale) for each in self._bending.blocks]
+        self._engine.set_jacobian(scale, shift, np.where(self._free, added, 1.0), blocks)
         return self._engine.is_definite()
 
     @cached_property
@@ -179,8 +175,9 @@ class Examination:
         """For an `x` that is zero wherever it is not free."""
         return self._problem.metric.apply(x) + self._further_mass * x
 
-    def _curve(self, x: Vector) -> Vector:
-        return self._engine.curve(x) + self._damping * x
+    def curve(self, x: Vector) -> Vector:
+        """The second derivative of the energy and the dissipation, applied to `x`."""
+        return self._engine.curve(x) + self._bending.apply(x) + self._damping * x
 
     def _precondition(self, force: Vector) -> Vector:
         self._team.work.curvature_iterations += 1
@@ -189,5 +186,5 @@ class Examination:
     def _lowest(self, force: Vector, inverse: Operator, accuracy: Accuracy) -> Mode:
         start, shift = inverse(force), self._shift
         if self._definite is None:
-            return by_lobpcg(start, (self._curve, self._mass), inverse, shift, accuracy, self._team)
+            return by_lobpcg(start, (self.curve, self._mass), inverse, shift, accuracy, self._team)
         return by_lanczos(start, inverse, self._mass, shift, accuracy, self._team)

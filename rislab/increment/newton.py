@@ -6,18 +6,17 @@ tolerance depends on the user's units.
 """
 
 import math
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from rislab.errors import NOT_FINITE, StepFailure
 from rislab.increment import rounding
-from rislab.increment.scaling import TOLERANCE, Tangent
-from rislab.increment.subproblem import Iterate, Subproblem, clip
-from rislab.system.team import Mask, Vector
-
-MAX_ITERATIONS = 60
+from rislab.increment.scaling import Tangent
+from rislab.increment.subproblem import Iterate, Subproblem
+from rislab.system.engine import TOLERANCE
+from rislab.system.resistance import Linearisation
+from rislab.system.team import Vector
 
 _ARMIJO = 1e-4
 _MAX_BACKTRACKS = 30
@@ -30,20 +29,12 @@ class NotConvex(StepFailure):
     """The iteration has needed more shifts than it was given."""
 
 
-@dataclass(frozen=True, slots=True)
-class _ActiveSet:
-    free: Mask
-    limits: tuple[Vector, Vector]
-    pinned_step: Vector  # takes the nodes that are about to stop to their limit
-    stiffness: Vector
-
-
 class Descent:
     """The solve of one subproblem. It ends on a stationary point no higher than `rest`."""
 
     current: Iterate
     error: float  # the norm of `scaled_residual`
-    _active: _ActiveSet
+    _plan: Linearisation
 
     def __init__(
         self, tangent: Tangent, problem: Subproblem, rest: Iterate, reduction: float = 0.0
@@ -126,28 +117,45 @@ class Descent:
     def scaled_unknowns(self) -> Vector:
         return self.current.v / self._unit / self._force
 
-    def linearise(self) -> None:
-        """Find the active set, and hand the generalised Jacobian to the engine."""
-        if self._tangent.stale:
-            self._tangent.assemble(self.current.x)
+    def linearise(self, cautious: bool = False) -> Vector:
+        """Hand the generalised Jacobian to the engine, and return the right-hand side."""
+        tangent, problem, current = self._tangent, self._problem, self.current
+        if tangent.stale:
+            tangent.assemble(current.x)
             self._fresh = True
-        active = self._active_set()
+        stiffness = (
+            tangent.diagonal + max(current.multiplier, self._drive_shift) * problem.metric.diagonal
+        )
+        self._stiffness = np.where(stiffness > 0, stiffness, self._unit**-2)
+        force = current.gradient + current.multiplier * current.normal
+        plan = problem.resistance.linearise(
+            current.v, force, current.residual, self._stiffness, problem.limits, cautious
+        )
+        plan.free &= (tangent.diagonal > 0) | (current.residual != 0)  # or it is not in the energy
         # While the iteration converges fast on the same nodes, the last Jacobian will do.
-        serves = self._response is not None and not self._fresh and self.current.on_sphere
+        serves = (
+            self._response is not None
+            and not self._fresh
+            and current.on_sphere
+            and not plan.headings
+        )
         if serves:
-            serves = not self._team.sum(np.count_nonzero(active.free != self._active.free))[0]
-        self._active = active
+            serves = not self._team.sum(np.count_nonzero(plan.free != self._plan.free))[0]
+        self._plan = plan
         if not serves:
             self._set_jacobian(0.0, 0.0)
+        # A group stops from any length at once, which the others feel.
+        pushed = self._engine.curve(plan.pinned_step) if plan.headings and not cautious else 0.0
+        self._rhs = (plan.force + pushed) * self._unit / self._force
+        return self._rhs
 
     def advance(self, solution: Vector | None) -> None:
-        """Take one damped step, given the engine's solution of `J y = scaled_residual`."""
+        """Take one damped step, given the engine's solution for the right-hand side."""
         tangent = self._tangent
         found = self._direction(solution)
-        if found is None and not self._fresh:
-            tangent.stale = True
-            self.linearise()
-            found = self._direction(self._engine.solve(self.scaled_residual()))
+        if found is None and (self._plan.headings or not self._fresh):
+            tangent.stale = not self._fresh
+            found = self._direction(self._engine.solve(self.linearise(cautious=True)))
         if found is None:
             found = self._shifted_direction()
         previous_error = self.error
@@ -158,35 +166,24 @@ class Descent:
             self._first_was_slow = tangent.stale
         self.iterations += 1
 
-    def _active_set(self) -> _ActiveSet:
-        v, residual = self.current.v, self.current.residual
-        least, greatest = limits = self._problem.orthant(self.current)
-        shift = max(self.current.multiplier, self._drive_shift)
-        stiffness = self._tangent.diagonal + shift * self._problem.metric.diagonal
-        stiffness = np.where(stiffness > 0, stiffness, self._unit**-2)
-        # A node is free if one Jacobi step would leave it strictly inside its limits.
-        jacobi = -residual / stiffness
-        below, above = least - v, greatest - v
-        free = (jacobi > below) & (jacobi < above)
-        pinned_step = clip(jacobi, below, above) * ~free
-        return _ActiveSet(free, limits, pinned_step, stiffness)
-
     def _set_jacobian(self, extra_shift: float, damping: float) -> None:
-        active, self._response = self._active, None
-        weight = np.where(active.free, damping * ~self._problem.metric.measured, 1.0)
+        plan, problem, self._response = self._plan, self._problem, None
+        scale = self._unit * plan.free
+        weight = np.where(plan.free, problem.slack + damping * ~problem.metric.measured, 1.0)
         self._engine.set_jacobian(
-            self._unit * active.free,
+            scale,
             self.current.multiplier + extra_shift,
-            weight * active.stiffness * self._unit**2,
+            weight * self._stiffness * self._unit**2 + plan.bending.diagonal * scale**2,
+            [each.scaled(scale) for each in plan.bending.blocks],
         )
 
     def _direction(self, solution: Vector | None) -> tuple[Vector, bool] | None:
         """The Newton step and whether it follows the sphere, or None if it is no descent."""
         if solution is None:
             return None
-        current, active = self.current, self._active
-        unit = self._unit * active.free
-        step = active.pinned_step - solution * unit * self._force
+        current, plan = self.current, self._plan
+        unit = self._unit * plan.free
+        step = plan.pinned_step - solution * unit * self._force
         negative = self._engine.negative_eigenvalues()
         follows_sphere = False
         if current.on_sphere:
@@ -220,7 +217,7 @@ class Descent:
         for attempt in range(_MAX_SHIFTS):
             self._last_shift = base * 4.0**attempt
             self._set_jacobian(self._last_shift, 1e-9 * 4.0**attempt)
-            found = self._direction(self._engine.solve(self.scaled_residual()))
+            found = self._direction(self._engine.solve(self._rhs))
             if found is not None:
                 self._response = None  # a shifted Jacobian serves once
                 return found
@@ -236,8 +233,8 @@ class Descent:
         to_sphere = follows_sphere or length < 1
         lowest = min(current.objective, self._rest.objective)
         for attempt in range(_MAX_BACKTRACKS):
-            v = current.v + length * step
-            trial = problem.at(*problem.retract(v, self._active.limits, to_sphere))
+            v = self._plan.project(current.v + length * step)
+            trial = problem.at(*problem.retract(v, self._plan.limits, to_sphere))
             scaled = trial.residual * self._unit / self._force
             error_squared, predicted = self._team.sum(
                 scaled @ scaled, current.residual @ (trial.v - current.v)
@@ -268,7 +265,7 @@ class Descent:
 
     def _allow_for_rounding(self, step: Vector) -> float:
         """Raise the scales to the measured rounding. Returns the factor by which errors fall."""
-        free = self._active.free
+        free = self._plan.free
         found = rounding.measure(self._problem, self._tangent, self.current, step * free, free)
         self.rounding = max(self.rounding, found.energy)
         factor = self._force / max(self._force, found.force / TOLERANCE)

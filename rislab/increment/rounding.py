@@ -30,7 +30,7 @@ def measure(
     """Bounds on the errors near `current`. They are zero where there is no evidence of any."""
     reach = _POINTS * _STRIDES[-1]
     far = current.x + reach * step
-    step = step * ((far >= problem.friction.lower) & (far <= problem.friction.upper))
+    step = step * ((far >= problem.resistance.lower) & (far <= problem.resistance.upper))
     expected = reach * tangent.engine.curve(step) * free
     try:
         change = problem.evaluate(current.x + reach * step)[1] - current.gradient

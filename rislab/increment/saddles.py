@@ -8,8 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rislab.increment.eigen import Operator
 from rislab.increment.scaling import Tangent
-from rislab.increment.subproblem import Iterate, Subproblem, clip
+from rislab.increment.subproblem import Iterate, Subproblem
+from rislab.system.resistance import clip
 from rislab.system.team import Vector
 
 _MAX_RUNGS = 200
@@ -22,21 +24,24 @@ class Push(NamedTuple):
     steepens: bool  # whether the slope gets ever steeper there, so that a jump begins
 
 
-def push(problem: Subproblem, tangent: Tangent, saddle: Iterate, shape: Vector) -> Push | None:
+def push(
+    problem: Subproblem, tangent: Tangent, curve: Operator, saddle: Iterate, shape: Vector
+) -> Push | None:
     """Go along `shape` until the objective rises, steepens, or the way bends round a limit.
 
     The fall is far below the rounding of the energy at first, so it is integrated from gradients.
-    It leaves out the saddle's own residual. `tangent` must hold the saddle's Hessian.
+    It leaves out the saddle's own residual. `curve` is its second derivative.
     """
     team, metric = problem.team, problem.metric
-    # A node at rest may set out in the direction of the mode, if nothing holds it back there.
-    least, greatest = problem.limits
-    kinked, v = problem.friction.kinked, saddle.v
-    rises = np.where(v == 0, np.abs(saddle.gradient + problem.friction.up), np.inf) <= np.abs(
-        saddle.gradient - problem.friction.down
-    )
-    rises = np.where(v == 0, rises, v > 0)
-    limits = (np.where(kinked & rises, 0.0, least), np.where(kinked & ~rises, 0.0, greatest))
+    v = saddle.v
+    limits = problem.resistance.way_out(v, saddle.gradient, problem.limits)
+
+    at_work = v != 0
+
+    def force(at: Iterate) -> Vector:
+        """A node that stops keeps the slope with which it came."""
+        slope = problem.resistance.value_and_slope(np.where(at.v == 0, v, at.v))[1]
+        return at.gradient + slope * at_work
 
     def size(x: Vector) -> float:
         return tangent.size(x / tangent.unit**2)
@@ -48,10 +53,10 @@ def push(problem: Subproblem, tangent: Tangent, saddle: Iterate, shape: Vector) 
         wanted = v + length * shape
         trial = problem.at(*problem.retract(wanted, limits, saddle.multiplier > 0))
         move = trial.v - v
-        mean_force = (trial.gradient + last.gradient) / 2 - saddle.gradient
+        mean_force = (force(trial) + force(last)) / 2 - force(saddle)
         gained, bent, squared = team.sum(
             mean_force @ (trial.v - last.v),
-            move @ tangent.engine.curve(move),
+            move @ curve(move),
             move @ metric.apply(move),
         )
         pulled = saddle.multiplier * squared / 2

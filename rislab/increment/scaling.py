@@ -1,57 +1,14 @@
 """The Hessian of an increment, and the scales that make its linear algebra free of units."""
 
 import math
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rislab.increment.subproblem import Iterate, Subproblem
-from rislab.system.team import EPS, Team, Vector
-
-TOLERANCE = 1e-8  # on the residual, relative to the forces at play
-
-
-class Iteration(Protocol):
-    """What an engine drives: see `newton.Descent`."""
-
-    error: float
-    iterations: int
-
-    def scaled_residual(self) -> Vector: ...
-    def scaled_unknowns(self) -> Vector: ...
-    def linearise(self) -> None: ...
-    def advance(self, solution: Vector | None) -> None: ...
-
-
-class Engine(Protocol):
-    """Linear algebra for the generalised Jacobian J, and the loop of Newton's method."""
-
-    stale_contraction: float
-    """An old Hessian serves on while one iteration shrinks the residual by this factor."""
-
-    def assemble_hessian(self, x: Vector) -> Vector:
-        """Store the Hessian H at `x`, and return its diagonal."""
-
-    def curve(self, v: Vector) -> Vector:
-        """`H v`."""
-
-    def set_jacobian(self, scale: Vector, shift: float, diagonal: Vector) -> None:
-        """Set `J = diag(scale) (H + shift·V) diag(scale) + diag(diagonal)`."""
-
-    def solve(self, rhs: Vector) -> Vector | None:
-        """`J⁻¹ rhs`, or None on a breakdown."""
-
-    def negative_eigenvalues(self) -> int:
-        """Of J, as far as the last solve has shown."""
-
-    def is_definite(self) -> bool | None:
-        """Whether J is positive definite, or None if only iteration can tell."""
-
-    def precondition(self, rhs: Vector) -> Vector:
-        """After `is_definite`: `J⁻¹ rhs` if that gave an answer, and else an approximation."""
-
-    def iterate(self, descent: Iteration) -> None:
-        """Call `linearise` and `advance` until `scaled_residual` is small, or raise."""
+from rislab.system.engine import TOLERANCE, Engine
+from rislab.system.team import EPS, Indices, Team, Vector
 
 
 class Scales(NamedTuple):
@@ -63,15 +20,21 @@ class Scales(NamedTuple):
 class Tangent:
     """The Hessian that an engine holds from one solve to the next, and a unit for each unknown."""
 
-    def __init__(self, engine: Engine, team: Team, size: int, width: int = 1) -> None:
-        """The unknowns come in groups of `width`, each member with a physical unit of its own."""
+    def __init__(
+        self,
+        engine: Engine,
+        team: Team,
+        size: int,
+        blocks: Sequence[slice | Indices] = (slice(None),),
+    ) -> None:
+        """Each of the `blocks` picks the unknowns of one physical unit."""
         self.engine, self.team = engine, team
-        self.blocks = [slice(first, None, width) for first in range(width)]
+        self.blocks = blocks
         self.diagonal, self.unit = np.zeros(size), np.ones(size)
         self.stale = True
         self.x: Vector | None = None  # where it was assembled
         self.is_finite = True
-        self._block_stiffness = [0.0] * width
+        self._block_stiffness = [0.0] * len(blocks)
 
     def assemble(self, x: Vector) -> None:
         self.diagonal = np.abs(self.engine.assemble_hessian(x))
@@ -89,7 +52,7 @@ class Tangent:
         """Fit the units to `H + shift·V`, and find the scales of an increment from `rest`."""
         stiffness = self.diagonal + shift * problem.metric.diagonal
         # Equilibrium fields have no threshold, so their reactions set the scale.
-        forces = problem.friction.magnitude + np.abs(
+        forces = problem.resistance.magnitude + np.abs(
             np.where(problem.metric.measured, rest.residual, rest.gradient)
         )
         terms = self.diagonal * np.abs(rest.x)

@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from rislab.system.dissipation import Friction
 from rislab.system.metric import Metric
+from rislab.system.resistance import Limits, Resistance, clip
 from rislab.system.team import Team, Vector
 
 # Rounds of "scale up, then clip to the bounds" before settling for a point inside the ball.
@@ -19,11 +19,6 @@ type Evaluate = Callable[[Vector], tuple[float, Vector]]
 
 type Settle = Callable[[Vector], tuple[Vector, float, Vector]]
 """As `Evaluate`, but first brings the further fields into equilibrium, and returns them too."""
-
-
-def clip(values: Vector, least: Vector, greatest: Vector) -> Vector:
-    """As `np.clip`, in half the time."""
-    return np.minimum(np.maximum(values, least), greatest)
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,37 +47,34 @@ class Subproblem:
 
     evaluate: Evaluate
     origin: Vector
-    friction: Friction
+    resistance: Resistance
     metric: Metric
     radius: float
     team: Team
     settle: Settle | None = None
+    slack: Vector | float = 0.0
+    """A share of the Jacobian's diagonal to add, where a solution need not be unique."""
 
     @cached_property
-    def limits(self) -> tuple[Vector, Vector]:
-        """The least and the greatest admissible `v`."""
-        friction = self.friction
-        return (
-            np.where(friction.down == np.inf, 0.0, friction.lower - self.origin),
-            np.where(friction.up == np.inf, 0.0, friction.upper - self.origin),
-        )
+    def limits(self) -> Limits:
+        return self.resistance.limits(self.origin)
 
     def at_rest(self, energy: float, gradient: Vector) -> Iterate:
         """The iterate `v = 0`, whose energy and gradient the caller knows."""
         zero = np.zeros_like(self.origin)
-        residual = self._shortest_subgradient(zero, gradient)
+        residual = self.resistance.shortest(zero, gradient, self.limits)
         return Iterate(zero, self.origin, energy, gradient, 0.0, 0.0, False, 0.0, zero, residual)
 
     def at(self, v: Vector, on_sphere: bool, settled: bool = False) -> Iterate:
-        x = self.friction.move(self.origin, v)
+        x = self.resistance.move(self.origin, v)
         if settled and self.settle is not None:
             x, energy_share, gradient = self.settle(x)
             v = np.where(self.metric.measured, v, x - self.origin)
         else:
             energy_share, gradient = self.evaluate(x)
-        slope = self.friction.slope(v)
+        dissipated_share, slope = self.resistance.value_and_slope(v)
         normal = self.metric.apply(v)
-        shares = [energy_share, slope @ v, normal @ v]
+        shares = [energy_share, dissipated_share, normal @ v]
         if on_sphere:
             # The multiplier that best balances the forces on the nodes that slide.
             least, greatest = self.limits
@@ -96,40 +88,18 @@ class Subproblem:
             multiplier = max(fit[0] / fit[1], 0.0) if fit[1] > 0 else 0.0
             force = gradient + multiplier * normal
         norm = self.radius if on_sphere else math.sqrt(max(norm_squared, 0.0))
-        residual = self._shortest_subgradient(v, force)
+        residual = self.resistance.shortest(v, force, self.limits)
         return Iterate(
             v, x, energy, gradient, dissipated, norm, on_sphere, multiplier, normal, residual
         )
 
-    def _shortest_subgradient(self, v: Vector, force: Vector) -> Vector:
-        up, down = self.friction.up, -self.friction.down
-        rising = np.minimum(force + np.where(v < 0, down, up), 0.0)
-        falling = np.maximum(force + np.where(v > 0, up, down), 0.0)
-        if self.friction.bounded:
-            least, greatest = self.limits
-            rising *= v < greatest
-            falling *= v > least
-        return rising + falling
-
-    def orthant(self, iterate: Iterate) -> tuple[Vector, Vector]:
-        """Limits for the next `v` within which R is linear: no node may change its sign."""
-        least, greatest = self.limits
-        kinked = self.friction.kinked
-        heading = np.where(iterate.v == 0, -iterate.residual, iterate.v)
-        return (
-            np.where(kinked & (heading >= 0), 0.0, least),
-            np.where(kinked & (heading <= 0), 0.0, greatest),
-        )
-
-    def retract(
-        self, v: Vector, limits: tuple[Vector, Vector], to_sphere: bool
-    ) -> tuple[Vector, bool]:
+    def retract(self, v: Vector, limits: Limits, to_sphere: bool) -> tuple[Vector, bool]:
         """Clip `v`, and scale it into the ball or onto its sphere. Says if it is on the sphere."""
         v = clip(v, *limits)
         if self.radius == math.inf:
             return v, False
         target = self.radius**2
-        norm_squared, bounded = self.team.sum(v @ self.metric.apply(v), self.friction.bounded)
+        norm_squared, bounded = self.team.sum(v @ self.metric.apply(v), self.resistance.bounded)
         if norm_squared <= 0 or (norm_squared < target and not to_sphere):
             return v, False
         if not bounded:

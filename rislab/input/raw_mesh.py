@@ -24,6 +24,7 @@ DIMENSIONS = {
     "pyramid": 3,
 }
 VERTEX_COUNTS = dict(zip(DIMENSIONS, (1, 2, 3, 4, 4, 8, 6, 5), strict=True))
+_SECOND_ORDER = dict(zip(DIMENSIONS, (1, 3, 6, 9, 10, 27), strict=False))
 # Files go round a face, and DOLFINx counts as in a tensor product.
 _TENSOR_ORDER = {"quadrilateral": [0, 1, 3, 2], "hexahedron": [0, 1, 3, 2, 4, 5, 7, 6]}
 
@@ -60,10 +61,11 @@ class CleanMesh:
     points: Vector
     entities: dict[int, Entities]
     doubt: str | None  # a reason to think that the mesh is not the one that was meant
+    curved_cells: Indices | None
 
 
-def clean(raw: RawMesh, path: Path) -> CleanMesh:
-    """Keep vertices only, each entity once, and only the nodes and axes in use."""
+def clean(raw: RawMesh, path: Path, curved: bool = False) -> CleanMesh:
+    """Keep each entity once, and only the nodes and axes in use: vertices, unless `curved`."""
     blocks = [block for block in raw.blocks if len(block.nodes)]
     dimension = max((DIMENSIONS[block.kind] for block in blocks), default=0)
     if dimension == 0:
@@ -86,7 +88,8 @@ def clean(raw: RawMesh, path: Path) -> CleanMesh:
         if members:
             entities[each] = _merged(members)
 
-    used = np.unique(entities[dimension].vertices)
+    nodes = _curved_cells(blocks, kinds[0], path) if curved else None
+    used = np.unique(entities[dimension].vertices if nodes is None else nodes)
     _, found, rows = np.intersect1d(used, raw.node_numbers, return_indices=True)
     if len(found) < len(used):
         missing = np.delete(used, found)[0]
@@ -99,7 +102,24 @@ def clean(raw: RawMesh, path: Path) -> CleanMesh:
 
     points = _without_constant_axes(raw.points[rows], dimension, path)
     _check_cells(points, entities[dimension].vertices, dimension, used, path)
-    return CleanMesh(kinds[0], points, entities, _doubt(raw, points, dimension, path))
+    doubt = _doubt(raw, points, dimension, path)
+    nodes = None if nodes is None else np.searchsorted(used, nodes)
+    return CleanMesh(kinds[0], points, entities, doubt, nodes)
+
+
+def _curved_cells(blocks: list[Block], kind: str, path: Path) -> Indices | None:
+    """All nodes of each cell, in the order of the file. None if the cells are straight."""
+    members = [block.nodes for block in blocks if block.kind == kind]
+    counts = {each.shape[1] for each in members}
+    if counts == {VERTEX_COUNTS[kind]}:
+        return None
+    if counts != {_SECOND_ORDER[kind]}:
+        raise InputError(
+            f"{path} has {kind} cells of {sorted(counts)} nodes, and curved ones need "
+            f"{_SECOND_ORDER[kind]}. Save it with complete second-order elements, or leave out curved."
+        )
+    nodes = np.concatenate(members)
+    return nodes[np.unique(np.sort(nodes, axis=1), axis=0, return_index=True)[1]]
 
 
 def _doubt(raw: RawMesh, points: Vector, dimension: int, path: Path) -> str | None:

@@ -127,15 +127,15 @@ def _add_grid(mesh: RawMesh, grid: Element, path: Path, file: str) -> None:
 
 
 def _unmixed(words: list[int]) -> Iterator[tuple[str, Indices, Indices]]:
-    rows: dict[str, list[list[int]]] = {}
+    rows: dict[tuple[str, int], list[list[int]]] = {}
     position = row = 0
     while position < len(words):
         kind, count = _MIXED[words[position]]
         start = position + (1 if count else 2)
         position = start + (count or words[start - 1])
-        rows.setdefault(kind, []).append([row, *words[start : start + VERTEX_COUNTS[kind]]])
+        rows.setdefault((kind, position - start), []).append([row, *words[start:position]])
         row += 1
-    for kind, members in rows.items():
+    for (kind, _), members in rows.items():
         table = np.array(members, dtype=np.int64)
         yield kind, table[:, 0], table[:, 1:]
 

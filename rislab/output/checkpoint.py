@@ -32,7 +32,10 @@ def save(folder: Path, model: Model, manifest: dict[str, Any], vectors: dict[str
     with writing(folder, team):
         target.mkdir(exist_ok=True)
         content = io.BytesIO()
-        np.savez(content, keys=model.keys, allow_pickle=False, **vectors)
+        arrays: dict[str, Any] = {"keys": model.keys, **vectors}
+        for name, (keys, values) in model.accumulated().items():
+            arrays |= {name: values, f"keys-{name}": keys}
+        np.savez(content, allow_pickle=False, **arrays)
         replace_file(target / parts[team.rank], content.getvalue(), durable=True)
     with writing(folder, team):
         if team.rank == 0:
@@ -53,21 +56,26 @@ def read_manifest(folder: Path) -> dict[str, Any]:
 
 def read_vectors(folder: Path, manifest: dict[str, Any], model: Model) -> dict[str, Vector]:
     """Pick this rank's entries out of each part."""
+    keys = {f"keys-{name}": own for name, (own, _) in model.accumulated().items()}
+    keys["keys"] = model.keys
     vectors: dict[str, Vector] = {}
     found = 0
     for name in manifest["parts"]:
         path = folder / FOLDER / name
         try:
             with path.open("rb") as file, np.load(file) as part:
-                _, mine, theirs = np.intersect1d(
-                    model.keys, part["keys"], assume_unique=True, return_indices=True
-                )
-                for key in set(part.files) - {"keys"}:
-                    vectors.setdefault(key, np.zeros(len(model.keys)))[mine] = part[key][theirs]
+                shared = {
+                    kind: np.intersect1d(own, part[kind], assume_unique=True, return_indices=True)
+                    for kind, own in keys.items()
+                }
+                for key in set(part.files) - keys.keys():
+                    kind = f"keys-{key}" if f"keys-{key}" in keys else "keys"
+                    _, mine, theirs = shared[kind]
+                    vectors.setdefault(key, np.zeros(len(keys[kind])))[mine] = part[key][theirs]
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
             raise damaged(path, error) from error
-        found += len(mine)
-    if found != len(model.keys):
+        found += sum(len(each[0]) for each in shared.values())
+    if found != sum(map(len, keys.values())):
         raise damaged(folder / FOLDER, "it does not cover all unknowns")
     return vectors
 

@@ -20,6 +20,7 @@ class Shot(NamedTuple):
     point: Point
     change: Vector
     mode: Vector | None
+    accumulated: list[Vector]
 
 
 class Frames:

@@ -55,7 +55,8 @@ class Recorder:
 
     def _shot(self) -> Shot:
         stepper = self._stepper
-        return Shot(stepper.step, stepper.point, stepper.change, stepper.mode)
+        accumulated = [values for _, values in self._model.accumulated().values()]
+        return Shot(stepper.step, stepper.point, stepper.change, stepper.mode, accumulated)
 
     def begin(self, solution: Solution) -> None:
         with self._timed():

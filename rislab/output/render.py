@@ -20,7 +20,10 @@ def render(folder: Path, animate: bool) -> None:
 
     def frame(s: float) -> Any:
         reader.set_active_time_value(s)
-        return reader.read()[0]
+        grid = reader.read()[0]
+        if grid["z"].ndim > 1:
+            grid["z"] = np.linalg.norm(grid["z"], axis=1)
+        return grid
 
     lengths = np.array(reader.time_values)
     count = min(len(lengths), _MAX_FRAMES)
@@ -53,6 +56,7 @@ def _draw(plotter: Any, grid: Any, s: float, limits: tuple[float, float]) -> Non
     dimension = grid.get_cell(0).dimension
     extent = np.ptp(grid.points, axis=0)
     if dimension == 1 and not extent[1:].any():  # a line becomes the graph of z
+        grid = grid.cell_data_to_point_data()
         grid.points[:, 1] = 0.6 * extent[0] * (grid["z"] - limits[0]) / (np.ptp(limits) or 1.0)
         extent[1] = 0.6 * extent[0]
     bounds = np.column_stack([grid.points.min(axis=0), grid.points.min(axis=0) + extent]).ravel()

@@ -16,6 +16,7 @@ class Extent:
     drive: float = 0.0  # the summed force that its slips have answered
     spent: float = 0.0  # the energy dissipated, or released in jumps
     duration: float = 0.0  # of the longest step
+    doubt: float = 0.0  # by which the forces at the last point may be out of balance
     lows: list[float] = field(default_factory=list)  # of the energy and the probes
     highs: list[float] = field(default_factory=list)
 

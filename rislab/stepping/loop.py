@@ -8,9 +8,9 @@ import numpy as np
 
 from rislab.errors import NOT_FINITE, InputError, SolveError, StepFailure
 from rislab.increment.predictor import Trace
-from rislab.stepping import collapse
 from rislab.stepping.adaptive import AdaptiveImplicit
 from rislab.stepping.control import Doubling, Nested, Uniform
+from rislab.stepping.guards import Guards
 from rislab.stepping.regimes import Regimes
 from rislab.stepping.residuals import Residuals
 from rislab.stepping.schemes import Lagged, Scheme, UniformImplicit
@@ -18,9 +18,7 @@ from rislab.stepping.segment import Segment
 from rislab.stepping.settings import Settings
 from rislab.system.model import Model, Point
 from rislab.system.solution import Step
-from rislab.system.team import EPS, Vector
-
-_STALL_STEPS, _STALL_SHARE = 2000, 2e-6  # a pace at which the run would need 1e9 steps
+from rislab.system.team import Vector
 
 
 class Stepper:
@@ -38,8 +36,7 @@ class Stepper:
         self._scheme = _scheme(model, settings, grid)
         self._regimes = Regimes()
         self._stops = _stops(model.corners, settings.t_end)
-        self._milestone = -math.inf
-        self._size_before_jump = math.inf  # of the further fields
+        self._guards = Guards(model, settings, self._scheme)
         self.was_stopped = False  # by the user's test
 
     @np.errstate(all="ignore")
@@ -54,8 +51,9 @@ class Stepper:
             cause = model.singularity(0.0, model.initial) or failure
             raise InputError(f"At the initial state {cause}.") from None
         model.audit(point)
+        model.commit(point)
         self.point, self.change = point, np.zeros_like(point.x)
-        self._size_before_jump = collapse.further_size(model, point)
+        self._guards.size_before_jump = self._guards.size(point)
         curvature = self._scheme.curvature_at_rest(point)
         self.step = Step(0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, point.energy, 0.0, "stick", 0.0, 0.0)
         self.step = replace(
@@ -78,7 +76,8 @@ class Stepper:
                 if segment is None:
                     self.model.expose(self.point)  # the last proposal may have tried others
                     return None
-                self._check_progress()
+                if reason := self._guards.objection(self.step):
+                    raise self._error(reason)
                 if not math.isfinite(segment.end.energy):
                     raise StepFailure(NOT_FINITE)
                 residuals = scheme.judge(segment)
@@ -108,7 +107,7 @@ class Stepper:
             I2=residuals.I2,
             multiplier=segment.multiplier,
             energy=end.energy,
-            dissipated=last.dissipated + segment.dissipated,
+            dissipated=last.dissipated + residuals.dissipated,
             regime=self._regimes.classify(segment, residuals),
             viscous=last.viscous + residuals.viscous,
             work=last.work + work,
@@ -117,9 +116,9 @@ class Stepper:
             curvature=segment.curvature,
             bifurcation=segment.mode is not None,
         )
+        model.commit(end)
         self.point, self.change, self.mode = end, segment.change, segment.mode
-        if model.has_further_fields and segment.duration > 0:
-            self._size_before_jump = collapse.further_size(model, end)
+        self._guards.note(segment)
         return self.step
 
     def _user_stops(self) -> bool:
@@ -141,42 +140,6 @@ class Stepper:
             "which is an energy, or lower tau_min"
         )
 
-    def _check_progress(self) -> None:
-        step, settings, model = self.step, self.settings, self.model
-        if step.k >= settings.max_steps:
-            raise self._error(
-                f"It took max_steps = {settings.max_steps} steps. Raise max_steps, or take longer "
-                "steps with a larger rtol, tol or tau."
-            )
-        spent = step.dissipated + step.viscous
-        if settings.tol is not None and settings.tol < EPS * spent:
-            raise self._error(
-                f"tol = {settings.tol:g} is below the rounding error of the energy spent, "
-                f"{spent:.3g}. Raise tol or, if the energy is unbounded below, bound the state."
-            )
-        if self._scheme.runs_away(step.s):
-            raise self._error(
-                "The state runs away, so the energy seems unbounded below. Add a term that grows "
-                "with the state, or bounds."
-            )
-        if step.regime == "jump" and model.has_further_fields:
-            if collapse.has_collapsed(model, self.point, self._size_before_jump, settings.collapse):
-                raise self._error(
-                    "The body collapses under its load: in this jump it has lost all but "
-                    f"1/{settings.collapse:g} of its stiffness, and would come to rest only on its "
-                    "residual stiffness. This is the limit load. To go past it, prescribe a "
-                    "displacement and not a force. To end here as a success, give stop; to follow "
-                    "the collapse, raise collapse."
-                )
-        if settings.tau is None and step.k % _STALL_STEPS == 1:
-            progress = self._scheme.progress(step.s, step.t)
-            if 0 < progress - self._milestone < _STALL_SHARE:
-                raise self._error(
-                    f"The last {_STALL_STEPS} steps covered only {progress - self._milestone:.2g} "
-                    f"of the run. Raise {'rtol' if settings.rtol else 'tol, which is an energy'}."
-                )
-            self._milestone = progress
-
     def _error(self, reason: str) -> SolveError:
         step = self.step
         return SolveError(
@@ -190,19 +153,21 @@ class Stepper:
             **self._scheme.snapshot(),
             "increment": [latest.extent, latest.on_sphere],
             "regimes": asdict(self._regimes),
-            "size_before_jump": self._size_before_jump,
+            "size_before_jump": self._guards.size_before_jump,
         }
         vectors = {"x": self.point.x, "change": self.change, "increment": latest.v}
         return numbers, vectors | ({} if self.mode is None else {"mode": self.mode})
 
     def restore(self, step: Step, numbers: dict[str, Any], vectors: dict[str, Vector]) -> None:
+        self.model.recall(step.t, vectors["x"], vectors)
         self.point, self.change = self.model.point(step.t, vectors["x"]), vectors["change"]
         self.mode = vectors.get("mode")
         self._scheme.restore(numbers, self.point)
         self._scheme.predictor.restore(Trace(vectors["increment"], *numbers["increment"]))
         self._regimes = Regimes(**numbers["regimes"])
-        size = collapse.further_size(self.model, self.point)
-        self._size_before_jump = numbers.get("size_before_jump", size)
+        self._guards.size_before_jump = numbers.get(
+            "size_before_jump", self._guards.size(self.point)
+        )
         self.step = replace(step, z=self.model.expose(self.point))
 
 

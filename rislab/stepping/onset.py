@@ -11,9 +11,9 @@ from rislab.system.model import Model, Point
 
 def excess_force(model: Model, point: Point) -> float:
     """The most by which a force passes its threshold. It is negative while all are held."""
-    up, down = model.friction.stable_set(point.x, point.x)
+    resistance = model.resistance_at(point.t, point.x).between(point.x, point.x)
     measured = model.metric.measured
-    excess = np.maximum(-point.gradient - up, point.gradient - down)[measured]
+    excess = resistance.margins(point.gradient)[measured]
     return model.team.max(float(np.max(excess / model.metric.diagonal[measured], initial=-np.inf)))
 
 

@@ -1,20 +1,21 @@
 """The residuals I1 and I2 of a step, by adaptive composite Simpson quadrature."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from rislab.errors import NOT_FINITE, StepFailure
+from rislab.increment.solver import Solvers
 from rislab.stepping.segment import Segment
 from rislab.stepping.straightness import Straightness
-from rislab.system.model import Model, Point
+from rislab.system.model import Point
 from rislab.system.spacing import Spacing
 from rislab.system.team import EPS, Vector
 
 # Entries of a sample. Each is a density in the share θ ∈ [0, 1] of the step.
-_I1, _I2, _POWER, _DISTANCE = range(4)
+_I1, _I2, _POWER, _DISTANCE, _DISSIPATION = range(5)
 _RESIDUALS = slice(0, 2)
 
 _RELATIVE_ACCURACY = 0.05  # the error estimate is that of a rule with half the nodes
@@ -40,6 +41,7 @@ class Residuals(NamedTuple):
     acceptable: bool
     ratio: float  # the greater of the two, each over its tolerance
     power: float  # ∫ ⟨D_z I, z'⟩ ds
+    dissipated: float  # ∫ R(z') ds
     viscous: float  # ∫ ‖z'‖ d ds
     force_grows: bool  # whether d rises above its value at the start
 
@@ -57,28 +59,29 @@ class _Panel:
 
 
 def measure(
-    model: Model,
+    solvers: Solvers,
     segment: Segment,
     tolerances: Tolerances | None,
     spacing: Spacing,
     straightness: Straightness | None = None,
 ) -> Residuals:
     """Integrate until the verdict on the `tolerances` is safe. `straightness` has a veto."""
-    return _Quadrature(model, segment, tolerances, straightness).run(spacing)
+    return _Quadrature(solvers, segment, tolerances, straightness).run(spacing)
 
 
 class _Quadrature:
     def __init__(
         self,
-        model: Model,
+        solvers: Solvers,
         segment: Segment,
         tolerances: Tolerances | None,
         straightness: Straightness | None,
     ) -> None:
+        model, self._distance = solvers.model, solvers.distance
         self._model, self._segment, self._straightness = model, segment, straightness
         self._adapts = tolerances is not None
         self._tols = np.array(tolerances or (1.0, 1.0))
-        self._stable_set = model.friction.stable_set(segment.start.x, segment.end.x)
+        self._stable_set = model.resistance.between(segment.start.x, segment.end.x)
         self._change = segment.end.x - segment.start.x
         self._known = {0.0: segment.start.gradient, 1.0: segment.end.gradient}
         self._unseen: dict[float, tuple[Vector, float]] = {}  # assembled states and their energies
@@ -140,16 +143,30 @@ class _Quadrature:
         for share in shares:
             gradient = self._gradient(share)
             x, energy = self._unseen.pop(share, (None, math.nan))
+            x = {0.0: segment.start.x, 1.0: segment.end.x}.get(share, x)
             states.append(x)
-            squared = model.distance.squared_share(gradient, *self._stable_set)
-            parts += [squared, gradient @ segment.change, energy]
-        sums = np.reshape(model.team.sum(*parts), (-1, 3))
-        if not np.isfinite(sums[:, :2]).all():
+            stable_set, dissipation = self._stable_set, 0.0
+            if model.remembers:
+                resistance = model.resistance_at(
+                    self._time(share), self._state(share) if x is None else x
+                )
+                stable_set = resistance.between(segment.start.x, segment.end.x)
+                dissipation = replace(resistance, hardening=None).value_and_slope(segment.change)[0]
+            squared = self._distance.squared_share(gradient, stable_set)
+            parts += [squared, gradient @ segment.change, dissipation, energy]
+        sums = np.reshape(model.team.sum(*parts), (-1, 4))
+        if not model.remembers:
+            sums[:, 2] = segment.dissipated
+        if not np.isfinite(sums[:, :3]).all():
             raise StepFailure(NOT_FINITE)
-        for share, x, (squared, power, energy) in zip(shares, states, sums.tolist(), strict=True):
+        for share, x, (squared, power, dissipation, energy) in zip(
+            shares, states, sums.tolist(), strict=True
+        ):
             distance = math.sqrt(max(squared, 0.0))
-            defect = max(power + segment.dissipated + segment.norm * distance, 0.0)
-            self._samples[share] = np.array([segment.duration * distance, defect, power, distance])
+            defect = max(power + dissipation + segment.norm * distance, 0.0)
+            self._samples[share] = np.array(
+                [segment.duration * distance, defect, power, distance, dissipation]
+            )
             if self._straightness and 0 < share < 1:
                 point = Point(
                     self._time(share), self._state(share) if x is None else x, energy, _NO_GRADIENT
@@ -178,7 +195,7 @@ class _Quadrature:
     def _assembled(self, share: float) -> Vector:
         if share in self._known:
             return self._known[share]
-        x, energy, gradient = self._model.settle(
+        x, energy, gradient = self._model.reach(
             self._time(share), self._state(share), _NODE_REDUCTION
         )
         self._unseen[share] = x, energy
@@ -221,7 +238,7 @@ class _Quadrature:
             ]
 
     def _totals(self) -> tuple[Vector, Vector]:
-        zero = np.zeros(4)
+        zero = np.zeros(5)
         return (
             sum((panel.value for panel in self._panels), zero),
             sum((panel.error for panel in self._panels), zero),
@@ -241,7 +258,7 @@ class _Quadrature:
         value, error = self._totals()
         segment = self._segment
         errors = np.array([panel.error for panel in self._panels])
-        noise = 1e-8 * (abs(value[_POWER]) + segment.dissipated)
+        noise = 1e-8 * (abs(value[_POWER]) + abs(segment.dissipated))
         negligible = _SHARE_OF_TOL if self._adapts else noise
         wanted = max(_RELATIVE_ACCURACY * self._ratio(value), negligible)
         for entry, tol in zip((_I1, _I2), self._tols, strict=True):
@@ -249,7 +266,7 @@ class _Quadrature:
             if error[entry] / tol > (negligible if undecided else wanted):
                 return int(errors[:, entry].argmax())
 
-        if segment.duration > 0 or not self._adapts:
+        if segment.duration > 0 or not self._adapts or self._model.energy_remembers:
             return None
         # At frozen time the power must add up to the change in energy. If it does not, the nodes
         # have missed something, such as a narrow well in which the jump should end.
@@ -263,7 +280,7 @@ class _Quadrature:
 
     def _result(self, acceptable: bool = True) -> Residuals:
         totals = self._totals()[0]
-        i1, i2, power, distance = totals.tolist()
+        i1, i2, power, distance, dissipated = totals.tolist()
         ratio = self._ratio(totals) if self._adapts else 0.0
         distances = (sample[_DISTANCE] for sample in self._samples.values())
         return Residuals(
@@ -272,6 +289,7 @@ class _Quadrature:
             acceptable=acceptable and ratio < 1 and not self._is_bent(),
             ratio=ratio,
             power=power,
+            dissipated=dissipated if self._model.remembers else self._segment.dissipated,
             viscous=self._segment.norm * distance,
             force_grows=bool(max(distances) > self._samples[0.0][_DISTANCE]),
         )

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from rislab.increment.predictor import Predictor
-from rislab.increment.solver import Increment, Outcome
+from rislab.increment.solver import Increment, Outcome, Solvers
 from rislab.increment.subproblem import Iterate
 from rislab.stepping.control import Control
 from rislab.stepping.residuals import Residuals, Tolerances, measure
@@ -25,10 +25,11 @@ class Scheme(ABC):
 
     def __init__(self, model: Model, settings: Settings) -> None:
         self._model, self._settings = model, settings
+        self._solvers = Solvers(model)
         self.predictor = Predictor(model.metric, model.team)
         # The lagged scheme only reports, and must not feel it in Newton's method.
         shared = settings.scheme == "implicit"
-        self._curvature = model.curvature(shared) if settings.stability else None
+        self._curvature = self._solvers.curvature(shared) if settings.stability else None
         t_end, gap = settings.t_end, settings.load_spacing
         found = None if gap else model.load_spacing(t_end)
         self._spacing = found or Spacing.even(gap or FINEST * t_end)
@@ -67,8 +68,8 @@ class Scheme(ABC):
     def curvature_at_rest(self, point: Point) -> float:
         if self._curvature is None:
             return math.nan
-        increment = Increment(self._model, point)
-        return increment.least_curvature(increment.rest, self._curvature)
+        increment = Increment(self._solvers, point)
+        return increment.least_curvature(increment.at_start, self._curvature)
 
     def _segment(self, start: Point, t: float, outcome: Outcome) -> Segment:
         found = outcome.found
@@ -106,7 +107,8 @@ class _Sized(Scheme):
 
     def judge(self, segment: Segment) -> Residuals:
         tol = self._settings.tol
-        return measure(self._model, segment, tol and Tolerances(tol, tol), self._spacing)  # type: ignore[arg-type]
+        tolerances = None if tol is None else Tolerances(tol, tol)
+        return measure(self._solvers, segment, tolerances, self._spacing)
 
     def accept(self, segment: Segment, residuals: Residuals, s: float) -> float:
         settings = self._settings
@@ -152,7 +154,7 @@ class Lagged(_Sized):
         t, share, x = start.t + (size - found.norm), 1.0, found.x
         if t > stop + _slack(size, stop):
             share = (stop - start.t) / (t - start.t)
-            x = self._model.friction.move(start.x, share * found.v)
+            x = self._model.resistance.move(start.x, share * found.v)
         if t >= stop - _slack(size, stop):
             t = stop
         return replace(
@@ -168,7 +170,7 @@ class Lagged(_Sized):
         # A retry solves the same problem in a smaller ball, which may still hold the solution.
         if self._solved and self._solved[0] is start and self._solved[1].found.norm < radius:
             return self._solved[1]
-        increment = Increment(self._model, start)
+        increment = Increment(self._solvers, start)
         outcome = self._solve(increment, radius, self._duration)
         if self._curvature is not None:
             outcome = Outcome(
@@ -184,14 +186,14 @@ class UniformImplicit(_Sized):
     def propose(self, start: Point, s: float, stop: float) -> Segment | None:
         self.tried = size = self._control.next_size(s)
         if self._unstable:
-            outcome = self._solve(Increment(self._model, start, self._curvature), size, 0.0)
+            outcome = self._solve(Increment(self._solvers, start, self._curvature), size, 0.0)
             if outcome.found.norm > _slack(0.0, stop):
                 return self._segment(start, start.t, outcome)
             self._unstable = False
         if start.t >= stop:
             return None
         t = time_after(start.t, size, stop)
-        increment = Increment(self._model, self._model.point(t, start.x), self._curvature)
+        increment = Increment(self._solvers, self._model.point(t, start.x), self._curvature)
         segment = self._segment(start, t, self._slip(increment, size, t - start.t))
         return replace(segment, begins_jump=segment.multiplier > 0)
 

@@ -66,13 +66,14 @@ class Straightness:
         model, start, end = self._model, self._segment.start, self._segment.end
 
         def read(t: float, x: Vector) -> Vector:
-            x = np.clip(x, model.friction.lower, model.friction.upper)
+            x = np.clip(x, model.resistance.lower, model.resistance.upper)
+            model.assume(t, x)
             share, gradient = model.evaluate(t, x)
             return readings(model, Point(t, x, model.team.sum(share)[0], gradient))
 
         chord = end.x - start.x
         doubt = 1e-8 * np.abs(point.x) + 1e-4 * np.abs(point.x - start.x - theta * chord)
-        for block in model.tangent.blocks:
+        for block in model.blocks:
             doubt[block] = model.team.max(float(doubt[block].max(initial=0.0)))
         offset = math.copysign(_OFFSET, 0.5 - theta)
         places = [

@@ -2,25 +2,21 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rislab.errors import InputError
-from rislab.increment.curvature import Curvature
-from rislab.increment.distance import Distance
-from rislab.increment.scaling import Tangent
-from rislab.system.dissipation import Friction
+from rislab.system.engine import Engine
 from rislab.system.metric import Metric
-from rislab.system.noise import noise
+from rislab.system.resistance import Resistance
 from rislab.system.solution import COLUMNS
 from rislab.system.spacing import Spacing
-from rislab.system.team import Team, Vector
+from rislab.system.team import Indices, Team, Vector
 
 type Fingerprint = dict[str, str | list[float]]
 """Named parts of a problem, each as text or as numbers that agree up to rounding."""
@@ -38,7 +34,13 @@ class Point:
 
 class FrameWriter(Protocol):
     def write(
-        self, folder: Path, stem: str, point: Point, moved: Vector, mode: Vector | None
+        self,
+        folder: Path,
+        stem: str,
+        point: Point,
+        moved: Vector,
+        mode: Vector | None,
+        accumulated: list[Vector],
     ) -> str:
         """Write this rank's part of a frame, and return the name of the frame's main file."""
 
@@ -48,17 +50,28 @@ class Model(ABC):
 
     team: Team
     initial: Vector
-    friction: Friction
+    resistance: Resistance
+    """At the initial state. Its bounds and its held unknowns are those of all states."""
     metric: Metric
-    tangent: Tangent
-    distance: Distance
-    keys: NDArray[np.int64]
+    engine: Engine
+    metric_engine: Engine | None = None
+    """With V for its Hessian, unless the distance has a closed form."""
+    blocks: Sequence[slice | Indices] = (slice(None),)
+    """Each picks the unknowns of one physical unit."""
+    states: Sequence[Indices] = ()
+    """The unknowns of each state, if there are several."""
+    slack: Vector | float = 0.0
+    """See `Subproblem.slack`."""
+    keys: Indices
     """A number for each unknown that does not depend on the partition."""
     corners: Vector
     """Times at which a load has a kink."""
     degree: float = math.inf
     """Of the gradient as a polynomial along a step, if it is known to be one."""
     has_further_fields = False
+    remembers = False
+    """Whether thresholds depend on the state, or anything on accumulated quantities."""
+    energy_remembers = False
     frames: FrameWriter | None = None
 
     @abstractmethod
@@ -67,7 +80,7 @@ class Model(ABC):
 
     @abstractmethod
     def set_time(self, t: float) -> None:
-        """Apply the loads of time `t`, at which `tangent` then takes the Hessian."""
+        """Apply the loads of time `t`, at which `engine` then takes the Hessian."""
 
     @abstractmethod
     def probe(self, point: Point) -> dict[str, float]:
@@ -102,28 +115,57 @@ class Model(ABC):
         """For the quadrature, if the loads can be sampled apart from the state."""
         return None
 
-    def curvature(self, shared: bool) -> Curvature:
-        """If `shared`, it may leave its Hessian and its factor to Newton's method."""
-        return Curvature(self._curvature_tangent(shared), noise(self.keys))
-
     @abstractmethod
-    def _curvature_tangent(self, shared: bool) -> Tangent: ...
+    def curvature_engine(self, shared: bool) -> Engine:
+        """One that can find the least curvature: `engine`, if it can and may be `shared`."""
+
+    def assume(self, t: float, x: Vector) -> None:
+        """Go to time `t`, and accumulate as if the step under way ended at `x`."""
+        self.set_time(t)
+
+    def resistance_at(self, t: float, x: Vector) -> Resistance:
+        """It assumes that point too."""
+        self.assume(t, x)
+        return self.resistance
+
+    def commit(self, point: Point) -> None:  # noqa: B027
+        """Let the accumulated quantities go on from this point."""
+
+    def accumulated(self) -> dict[str, tuple[Indices, Vector]]:
+        """The keys and the values of each accumulated quantity, at the last committed point."""
+        return {}
+
+    def recall(self, t: float, x: Vector, values: Mapping[str, Vector]) -> None:  # noqa: B027
+        """Commit a point with these accumulated values."""
+
+    def describe_loads(self, t: float) -> str:
+        """For a message: their values, if they are numbers."""
+        return ""
 
     def versions(self) -> dict[str, str]:
         return {}
 
+    def reach(self, t: float, x: Vector, reduction: float = 0.0) -> tuple[Vector, float, Vector]:
+        """As `settle`, with what the way there has accumulated."""
+        if self.energy_remembers:
+            self.assume(t, x)
+        x, share, gradient = self.settle(t, x, reduction)
+        if self.energy_remembers:
+            self.assume(t, x)
+            share, gradient = self.evaluate(t, x)
+        return x, share, gradient
+
     def point(self, t: float, x: Vector) -> Point:
-        x, share, gradient = self.settle(t, x)
+        x, share, gradient = self.reach(t, x)
         energy, faults = self.team.sum(share, np.count_nonzero(~np.isfinite(gradient)))
         return Point(t, x, math.nan if faults else energy, gradient)
 
     def singularity(self, t: float, x: Vector) -> str | None:
         """The cause of a failure at `x`, if the energy is finite there and a derivative is not."""
         share, gradient = self.evaluate(t, x)
-        self.tangent.assemble(x)
-        energy, first, second = self.team.sum(
-            share, np.count_nonzero(~np.isfinite(gradient)), not self.tangent.is_finite
-        )
+        derivatives = gradient, self.engine.assemble_hessian(x)
+        faults = (np.count_nonzero(~np.isfinite(each)) for each in derivatives)
+        energy, first, second = self.team.sum(share, *faults)
         if not math.isfinite(energy) or not (first or second):
             return None
         return (
@@ -131,11 +173,6 @@ class Model(ABC):
             "finite. The usual cause is a square root, a norm or a fractional power at zero. Add a "
             "small constant under it, as in sqrt(inner(e, e) + 1e-12)"
         )
-
-    def distance_at(self, point: Point) -> float:
-        stable_set = self.friction.stable_set(point.x, point.x)
-        (squared,) = self.team.sum(self.distance.squared_share(point.gradient, *stable_set))
-        return math.sqrt(max(squared, 0.0))
 
 
 class Problem(ABC):

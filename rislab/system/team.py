@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 type Vector = NDArray[np.float64]
+type Indices = NDArray[np.int64]
 type Mask = NDArray[np.bool_]
 
 EPS = float(np.finfo(float).eps)

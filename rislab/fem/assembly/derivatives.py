@@ -4,7 +4,7 @@ import functools
 import math
 import operator
 from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -14,73 +14,96 @@ from ufl.algorithms import expand_derivatives
 
 from rislab.fem.assembly import amplitudes, dead_loads, forms
 from rislab.fem.assembly.degree import polynomial_degree
-from rislab.fem.assembly.unknowns import LinearForm, Unknowns
+from rislab.fem.assembly.unknowns import Group, Unknowns
+from rislab.fem.assembly.vectors import LinearForm
 from rislab.fem.team import MpiTeam
 from rislab.system.team import Vector, Work
 
 _REMEMBERED = 4  # states, enough to span the quadrature of a step
 
 
-def _variation(form: ufl.Form, unknowns: Unknowns, argument: Any) -> ufl.Form:
-    pairs = zip(unknowns.fields, unknowns.split(argument), strict=True)
+def _variation(form: ufl.Form, group: Group, argument: Any) -> ufl.Form:
+    if form.empty():
+        return form
+    pairs = zip(group.fields, group.split(argument), strict=True)
     terms = [ufl.derivative(form, field, direction) for field, direction in pairs]
     return expand_derivatives(functools.reduce(operator.add, terms))
 
 
-def _hessian(energy: ufl.Form, unknowns: Unknowns, team: MpiTeam) -> list[fem.Form]:
-    gradient = _variation(energy, unknowns, ufl.TestFunction(unknowns.space))
-    return forms.compiled(_variation(gradient, unknowns, ufl.TrialFunction(unknowns.space)), team)
+class _EnergyAndGradient:
+    """The basis functions sum to one, so the energy is one more component of the gradient.
 
+    A single pass over the cells then gives both.
+    """
 
-def _weighted(form: ufl.Form, weight: Any) -> ufl.Form:
-    return ufl.Form(
-        [
-            each.reconstruct(
-                each.integrand()
-                * (ufl.avg(weight) if each.integral_type() == "interior_facet" else weight)
-            )
-            for each in form.integrals()
-        ]
-    )
+    def __init__(self, form: ufl.Form, unknowns: Unknowns, team: MpiTeam) -> None:
+        self._size = unknowns.size
+        # A quadrature element would force its rule on all integrals.
+        carrier = next((each for each in unknowns.groups if not each.element.is_quadrature), None)
+        self._parts: list[tuple[Group | None, bool, LinearForm]] = []
+        for group in unknowns.groups:
+            carries = group is carrier
+            space = group.blocked_space((group.width + 1,)) if carries else group.space
+            test = ufl.TestFunction(space)
+            linear = _variation(form, group, test)
+            if carries:
+                linear += forms.weighted(form, test[group.width])
+            self._parts.append((group, carries, LinearForm(linear, space, team)))
+        if carrier is None:
+            space = fem.functionspace(unknowns.mesh, ("Lagrange", 1))
+            linear = forms.weighted(form, ufl.TestFunction(space))
+            self._parts.append((None, True, LinearForm(linear, space, team)))
+
+    def assemble(self) -> tuple[float, Vector]:
+        energy, gradient = 0.0, np.empty(self._size)
+        for group, carries, form in self._parts:
+            table = form.assemble()
+            if carries:
+                energy = float(np.add.reduce(table[:, -1]))
+            if group is not None:
+                group.table(gradient)[:] = table[:, : group.width]
+        return energy, gradient
 
 
 class Derivatives:
-    """Of an energy in a state, which is field 0, and in further fields."""
+    """Of an energy in some fields."""
 
     def __init__(
-        self,
-        energy: ufl.Form,
-        fields: Sequence[fem.Function],
-        loads: Mapping[Any, float],
-        team: MpiTeam,
+        self, energy: ufl.Form, unknowns: Unknowns, varying: Mapping[Any, float], team: MpiTeam
     ) -> None:
-        """`loads` gives the degree in t, between corners, of each constant that varies."""
-        energy = forms.with_fixed_rules(energy)
-        self.unknowns = unknowns = Unknowns(fields)
-        self.further = Unknowns(fields[1:]) if fields[1:] else None
-        self.hessian = _hessian(energy, unknowns, team)
-        self.further_hessian = _hessian(energy, self.further, team) if self.further else []
-
-        # The basis functions sum to one. So the energy is one more component of the gradient,
-        # and a single pass over the cells gives both.
-        space = unknowns.blocked_space(unknowns.width + 1)
-        test = ufl.TestFunction(space)
-
-        def with_gradient(form: ufl.Form) -> LinearForm:
-            if form.empty():
-                return LinearForm([], space)
-            both = _variation(form, unknowns, test) + _weighted(form, test[unknowns.width])
-            return LinearForm(forms.compiled(both, team), space)
-
-        rest, terms = dead_loads.separate(energy, fields, loads)
-        self._rest = with_gradient(rest)
-        self._dead_loads = [(amplitude, with_gradient(form)) for amplitude, form in terms]
+        """`varying` gives the degree in t, between corners, of all else that changes in a run."""
+        self._energy = energy = forms.with_fixed_rules(energy)
+        self.unknowns, self._varying, self._team = unknowns, varying, team
+        rest, terms = dead_loads.separate(energy, unknowns.fields, varying)
+        self._rest = _EnergyAndGradient(rest, unknowns, team)
+        self._dead_loads = [
+            (each, _EnergyAndGradient(form, unknowns, team)) for each, form in terms
+        ]
         integrands = (integral.integrand() for integral in rest.integrals())
-        self._rest_is_steady = not any(amplitudes.depends_on(each, loads) for each in integrands)
-        self.degree = math.inf
-        if not self.further:
-            gradient = _variation(energy, unknowns, test)
-            self.degree = polynomial_degree(gradient, {fields[0]: 1, **loads})
+        self._rest_is_steady = not any(amplitudes.depends_on(each, varying) for each in integrands)
+
+    def _degree(self, form: ufl.Form) -> float:
+        if form.empty():
+            return 0
+        return polynomial_degree(form, {**dict.fromkeys(self.unknowns.fields, 1), **self._varying})
+
+    def gradient_degree(self) -> float:
+        """As a polynomial along a straight line in time and all fields."""
+        groups = self.unknowns.groups
+        return max(
+            self._degree(_variation(self._energy, g, ufl.TestFunction(g.space))) for g in groups
+        )
+
+    def hessian_block(self, rows: Group, columns: Group) -> tuple[list[fem.Form], bool]:
+        """Its compiled forms, and whether it is the same throughout a run."""
+        # DOLFINx's matrix takes square blocks only, so the narrower group gets idle components.
+        width = max(rows.width, columns.width)
+        test, trial = (
+            g.space if g.width == width else g.blocked_space((width,)) for g in (rows, columns)
+        )
+        gradient = _variation(self._energy, rows, ufl.TestFunction(test))
+        block = _variation(gradient, columns, ufl.TrialFunction(trial))
+        return forms.compiled(block, self._team), self._degree(block) == 0
 
     def begin(self, work: Work) -> None:
         """Start a run. The user may have changed any coefficient since the last."""
@@ -104,8 +127,7 @@ class Derivatives:
             gradient = gradient + factor * vector
         return energy, gradient
 
-    def _assemble(self, form: LinearForm, x: Vector) -> tuple[float, Vector]:
+    def _assemble(self, form: _EnergyAndGradient, x: Vector) -> tuple[float, Vector]:
         self._work.gradients += 1
         self.unknowns.write(x)
-        table = form.assemble()
-        return float(np.add.reduce(table[:, -1])), table[:, :-1].flatten()
+        return form.assemble()

@@ -86,6 +86,24 @@ def views(form: ufl.Form, functions: Collection[Any]) -> list[fem.Function]:
     ]
 
 
+def uses(form: ufl.Form, terminals: Collection[Any]) -> bool:
+    used = (*form.coefficients(), *form.constants())
+    return bool(views(form, terminals)) or any(a is b for a in used for b in terminals)
+
+
+def weighted(form: ufl.Form, weight: Any) -> ufl.Form:
+    """With a factor in each integrand."""
+    return ufl.Form(
+        [
+            each.reconstruct(
+                each.integrand()
+                * (ufl.avg(weight) if each.integral_type() == "interior_facet" else weight)
+            )
+            for each in form.integrals()
+        ]
+    )
+
+
 class _PowersAsProducts(MultiFunction):
     """C's `pow` costs more than the rest of a typical kernel."""
 
@@ -99,6 +117,8 @@ class _PowersAsProducts(MultiFunction):
 
 def compiled(form: ufl.Form, team: MpiTeam) -> list[fem.Form]:
     """Compiled forms that add up to `form`, whose rules are fixed."""
+    if form.empty():
+        return []
     groups: dict[Hashable, list[ufl.Integral]] = {}
     for integral in map_integrand_dags(_PowersAsProducts(), expand_derivatives(form)).integrals():
         tags = None if integral.subdomain_id() in _UNTAGGED else id(integral.subdomain_data())

@@ -1,5 +1,7 @@
 """Distributed matrices whose sparsity is set once."""
 
+import itertools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,8 +9,11 @@ from dolfinx import fem, la
 from petsc4py import PETSc
 
 from rislab.fem.assembly.packing import Packer
-from rislab.fem.assembly.unknowns import Indices, Unknowns
-from rislab.system.team import Mask, Vector
+from rislab.fem.assembly.unknowns import Group, Unknowns
+from rislab.system.team import Indices, Mask, Vector
+
+type BlockSource = Callable[[Group, Group], tuple[list[fem.Form], bool]]
+"""Gives the compiled forms of a block of the Hessian, and whether it is constant."""
 
 
 class Entries(NamedTuple):
@@ -17,24 +22,60 @@ class Entries(NamedTuple):
     values: Vector
 
 
-def form_entries(matrix: Any) -> Entries:
-    """The local entries of a DOLFINx matrix. `values` is a view, which assembly renews."""
-    rows = np.repeat(np.arange(len(matrix.indptr) - 1, dtype=np.int32), np.diff(matrix.indptr))
-    indices = []
-    for axis, nodes in enumerate((rows, matrix.indices)):
-        index_map, width = matrix.index_map(axis), matrix.block_size[axis]
-        local = np.arange(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
-        unknowns = index_map.local_to_global(local)[:, None] * width + np.arange(width)
-        indices.append(unknowns.astype(PETSc.IntType)[nodes])
-    by_row, by_column = np.broadcast_arrays(indices[0][:, :, None], indices[1][:, None, :])
-    return Entries(by_row.ravel(), by_column.ravel(), matrix.data)
+def global_nodes(index_map: Any) -> Indices:
+    local = np.arange(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
+    return index_map.local_to_global(local)
 
 
-def petsc_entries(matrix: Any) -> Entries:
+class BilinearForm:
+    """A sum of compiled bilinear forms in DOLFINx's own matrix, which fills faster than PETSc's."""
+
+    def __init__(self, parts: list[fem.Form], constant: bool = False) -> None:
+        self._parts = [(form, Packer(form)) for form in parts]
+        self._constant, self._assembled = constant, False
+        pattern = fem.create_sparsity_pattern(parts[0])
+        for form in parts[1:]:
+            fem.build_sparsity_pattern(pattern, form)
+        pattern.finalize()
+        self.matrix = la.matrix_csr(pattern)
+
+    def assemble(self) -> bool:
+        """Returns whether the values may have changed."""
+        if self._constant and self._assembled:
+            return False
+        self.matrix.data.fill(0.0)
+        for form, packer in self._parts:
+            fem.assemble_matrix(self.matrix, form, coeffs=packer.pack())
+        self._assembled = True
+        return True
+
+    def blocks(self, rows: int, columns: int) -> Vector:
+        """A view of the first components of each block of entries."""
+        return self.matrix.data.reshape(-1, *self.matrix.block_size)[:, :rows, :columns]
+
+    def local_nodes(self) -> tuple[Indices, Indices]:
+        """The row and the column of each block of entries."""
+        starts = self.matrix.indptr
+        return np.repeat(np.arange(len(starts) - 1), np.diff(starts)), self.matrix.indices
+
+    def entries(self, unknowns: Unknowns, rows: Group, columns: Group) -> Entries:
+        """On the first components of two groups. `values` is a view, which assembly renews."""
+        indices = []
+        for axis, (group, nodes) in enumerate(
+            zip((rows, columns), self.local_nodes(), strict=True)
+        ):
+            table = unknowns.global_indices(group, global_nodes(self.matrix.index_map(axis)))
+            indices.append(table[:, : self.matrix.block_size[axis]].astype(PETSc.IntType)[nodes])
+        by_row, by_column = np.broadcast_arrays(indices[0][:, :, None], indices[1][:, None, :])
+        return Entries(by_row.ravel(), by_column.ravel(), self.blocks(*by_row.shape[1:]))
+
+
+def petsc_entries(matrix: Any, unknowns: Unknowns, group: Group) -> Entries:
+    """Of a matrix on the nodes of a group, for its first component."""
     starts, columns, values = matrix.getValuesCSR()
-    return Entries(
-        np.repeat(np.arange(*matrix.getOwnershipRange()), np.diff(starts)), columns, values
-    )
+    rows = np.repeat(np.arange(*matrix.getOwnershipRange()), np.diff(starts))
+    rows, columns = (unknowns.global_indices(group, each)[:, 0] for each in (rows, columns))
+    return Entries(rows, columns, values)
 
 
 class SparseMatrix:
@@ -46,7 +87,8 @@ class SparseMatrix:
         self._values = [part.values for part in parts]
         shape = (unknowns.size, unknowns.global_size)
         self.petsc = PETSc.Mat().create(unknowns.comm)
-        self.petsc.setSizes((shape, shape), unknowns.width)
+        (first, *others) = unknowns.groups
+        self.petsc.setSizes((shape, shape), 1 if others else first.width)
         self.petsc.setType("aij")
         self.petsc.setPreallocationCOO(
             np.concatenate([part.rows for part in parts], dtype=PETSc.IntType),
@@ -56,10 +98,12 @@ class SparseMatrix:
         self._update()
 
     def _update(self) -> None:
-        self.petsc.setValuesCOO(np.concatenate(self._values), PETSc.InsertMode.INSERT_VALUES)
+        self.petsc.setValuesCOO(
+            np.concatenate(self._values, axis=None), PETSc.InsertMode.INSERT_VALUES
+        )
 
-    def assemble(self, x: Vector) -> None:
-        """Renew the values at `x`. These do not depend on it."""
+    def assemble(self) -> None:
+        """Renew the values for what the fields hold. These do not depend on that."""
 
     def diagonal(self) -> Vector:
         self.petsc.getDiagonal(self._output)
@@ -75,39 +119,30 @@ class SparseMatrix:
             each.destroy()
 
 
-class BilinearForm:
-    """A sum of compiled bilinear forms in DOLFINx's own matrix, which fills faster than PETSc's."""
+class Hessian(SparseMatrix):
+    def __init__(self, unknowns: Unknowns, source: BlockSource, room: list[Entries]) -> None:
+        """`room` is further entries for the sparsity pattern."""
+        self._forms, parts = [], [each._replace(values=np.zeros(len(each.rows))) for each in room]
+        for rows, columns in itertools.combinations_with_replacement(unknowns.groups, 2):
+            compiled, constant = source(rows, columns)
+            if compiled:
+                self._forms.append(BilinearForm(compiled, constant))
+                parts.append(self._forms[-1].entries(unknowns, rows, columns))
+                if rows is not columns:
+                    parts.append(Entries(parts[-1].columns, parts[-1].rows, parts[-1].values))
+        super().__init__(unknowns, parts)
+        self._anchors: Mask | None = None
+        self._is_anchored = True
 
-    def __init__(self, parts: list[fem.Form]) -> None:
-        self._parts = [(form, Packer(form)) for form in parts]
-        pattern = fem.create_sparsity_pattern(parts[0])
-        for form in parts[1:]:
-            fem.build_sparsity_pattern(pattern, form)
-        pattern.finalize()
-        self.matrix = la.matrix_csr(pattern)
+    def anchor(self, anchors: Mask) -> None:
+        """Double the diagonal entry of some unknowns from now on, to stop a free rigid motion."""
+        self._anchors, self._is_anchored = anchors, False
 
     def assemble(self) -> None:
-        self.matrix.data.fill(0.0)
-        for form, packer in self._parts:
-            fem.assemble_matrix(self.matrix, form, coeffs=packer.pack())
-
-
-class Hessian(SparseMatrix):
-    def __init__(self, unknowns: Unknowns, forms: list[fem.Form], room: Entries | None) -> None:
-        """`room` is further entries for the sparsity pattern."""
-        self._unknowns, self._form = unknowns, BilinearForm(forms) if forms else None
-        parts = [form_entries(self._form.matrix)] if self._form else []
-        if room is not None:
-            parts.append(room._replace(values=np.zeros_like(room.values)))
-        super().__init__(unknowns, parts)
-        self.anchors: Mask | None = None
-        """Unknowns whose diagonal entry is doubled, to stop a free rigid motion."""
-
-    def assemble(self, x: Vector) -> None:
-        if self._form is not None:
-            self._unknowns.write(x)
-            self._form.assemble()
+        changes = [form.assemble() for form in self._forms]
+        if any(changes) or not self._is_anchored:
             self._update()
-        if self.anchors is not None:
-            self._input.array_w[:] = self.diagonal() * self.anchors
-            self.petsc.setDiagonal(self._input, PETSc.InsertMode.ADD_VALUES)
+            self._is_anchored = True
+            if self._anchors is not None:
+                self._input.array_w[:] = self.diagonal() * self._anchors
+                self.petsc.setDiagonal(self._input, PETSc.InsertMode.ADD_VALUES)

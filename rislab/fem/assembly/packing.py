@@ -5,13 +5,15 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
+from rislab.fem.private import coefficients
+
 
 class Packer:
     """Learns once where each value goes, by letting DOLFINx pack the values' own positions."""
 
     def __init__(self, form: fem.Form) -> None:
         self._form = form
-        functions = form._cpp_object.coefficients
+        functions = coefficients(form)
         self._arrays = [function.x.array for function in functions]
         self._sources: dict[Any, Any] | None = None
         if not functions or any(

@@ -1,20 +1,45 @@
-"""One distributed vector for several P1 fields: node after node, all components of each."""
+"""One distributed vector for several fields.
+
+Fields of one element form a group, which is one blocked space: node after node, all components of
+each. So one pass over the cells assembles a whole group. On each rank the groups follow each other.
+"""
 
 import itertools
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
+import basix
+import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 from numpy.typing import NDArray
 
 from rislab.errors import InputError
-from rislab.fem.assembly.packing import Packer
-from rislab.system.team import Vector
+from rislab.system.noise import scrambled
+from rislab.system.team import Indices, Vector
 
-type Indices = NDArray[np.int64]
+
+_MAX_WIDTH = 9
+
+
+def scalar_element(field: fem.Function) -> Any:
+    element = field.ufl_element()
+    return element.sub_elements[0] if field.ufl_shape and element.sub_elements else element
+
+
+def lives_on_cells(element: Any) -> bool:
+    return bool(element.is_quadrature or element.discontinuous)
+
+
+def is_p1(element: Any) -> bool:
+    return not lives_on_cells(element) and element.degree == 1
+
+
+def width_of(field: fem.Function) -> int:
+    return math.prod(field.ufl_shape)
 
 
 def geometry_nodes(space: fem.FunctionSpace) -> NDArray[np.int32]:
@@ -26,37 +51,30 @@ def geometry_nodes(space: fem.FunctionSpace) -> NDArray[np.int32]:
     return nodes
 
 
-class Unknowns:
-    """The fields as one blocked space, so that one pass over the cells assembles them all."""
+class Group:
+    def __init__(self, fields: list[fem.Function], offset: int) -> None:
+        """`offset` is the place of its first unknown on this rank."""
+        self.fields, self.offset = fields, offset
+        self.element, first = scalar_element(fields[0]), fields[0].function_space
+        self.mesh, self.dofmap = first.mesh, first.dofmap
+        starts = list(itertools.accumulate(map(width_of, fields), initial=0))
+        self.columns = [slice(start, stop) for start, stop in itertools.pairwise(starts)]
+        self.width, self.nodes = starts[-1], first.dofmap.index_map.size_local
+        if self.width > _MAX_WIDTH:
+            raise InputError(
+                f"The fields of one element have {self.width} components together, and DOLFINx "
+                f"assembles at most {_MAX_WIDTH}. Store a tensor by its independent components."
+            )
+        self.part = slice(offset, offset + self.nodes * self.width)
+        self.space = first if len(fields) == 1 else self.blocked_space((self.width,))
 
-    def __init__(self, fields: Sequence[fem.Function]) -> None:
-        self.fields = list(fields)
-        first = fields[0].function_space
-        self.mesh, self.comm = first.mesh, first.mesh.comm
-        widths = [math.prod(field.ufl_shape) for field in fields]
-        starts = itertools.accumulate(widths, initial=0)
-        self._columns = [slice(start, stop) for start, stop in itertools.pairwise(starts)]
-        self.width = sum(widths)
-        self.space = first if len(fields) == 1 else self.blocked_space(self.width)
-
-        index_map = first.dofmap.index_map
-        self.nodes = index_map.size_local
-        self.size = self.nodes * self.width
-        self.global_size = index_map.size_global * self.width
-        self.first = index_map.local_range[0] * self.width
-        self._views = [
-            field.x.array.reshape(-1, width)[: self.nodes]
-            for field, width in zip(fields, widths, strict=True)
-        ]
-        self._ghosted = [field.x for field in fields] if self.comm.size > 1 else []
-
-    def blocked_space(self, width: int) -> fem.FunctionSpace:
-        """A P1 space of `width` components that numbers its nodes as the fields do."""
-        space = fem.functionspace(self.mesh, ("Lagrange", 1, (width,)))
-        alike = (
-            np.array_equal(f.function_space.dofmap.list, space.dofmap.list) for f in self.fields
-        )
-        if not all(self.comm.allgather(all(alike))):
+    def blocked_space(self, shape: tuple[int, ...]) -> fem.FunctionSpace:
+        """A space with values of that shape, which numbers its nodes as the fields do."""
+        element = basix.ufl.blocked_element(self.element, shape) if shape else self.element
+        space = fem.functionspace(self.mesh, element)
+        lists = (each.function_space.dofmap.list for each in self.fields)
+        alike = all(np.array_equal(each, space.dofmap.list) for each in lists)
+        if not all(self.mesh.comm.allgather(alike)):
             raise InputError(
                 "A field's space is collapsed from a mixed one, and numbers its nodes in its own "
                 "way. Make each space with fem.functionspace."
@@ -72,62 +90,117 @@ class Unknowns:
             components[i] = argument[i]
         return [
             ufl.as_tensor(components[columns].reshape(field.ufl_shape).tolist())
-            for field, columns in zip(self.fields, self._columns, strict=True)
+            for field, columns in zip(self.fields, self.columns, strict=True)
         ]
 
-    def by_node[T: np.generic](self, x: NDArray[T]) -> NDArray[T]:
-        """A view with a row for each node. Column 0 is the first field."""
-        return x.reshape(self.nodes, self.width)
+    def table[T: np.generic](self, x: NDArray[T]) -> NDArray[T]:
+        """A view of its part of `x`, with a row for each node."""
+        return x[self.part].reshape(self.nodes, self.width)
 
-    def of_first_field(self, values: Vector, others: float = 0.0) -> Vector:
-        x = np.full(self.size, others)
-        x[:: self.width] = values
-        return x
+    @cached_property
+    def points(self) -> Vector:
+        """Of the owned nodes."""
+        if is_p1(self.element):
+            return self.mesh.geometry.x[geometry_nodes(self.space)[: self.nodes]]
+        return self.space.tabulate_dof_coordinates()[: self.nodes]
 
-    def mask(self, field: int, dofs: Indices) -> NDArray[np.bool_]:
-        """Marks some of a field's owned unknowns in the whole vector."""
-        columns = self._columns[field]
-        nodes, components = np.divmod(dofs, columns.stop - columns.start)
-        mask = np.zeros(self.size, dtype=bool)
-        mask[nodes * self.width + columns.start + components] = True
-        return mask
+    def keys(self) -> Indices:
+        """For each owned unknown, a number from the mesh's input numbering."""
+        geometry, components = self.mesh.geometry, np.arange(self.width)
+        if is_p1(self.element):
+            inputs = geometry.input_global_indices[geometry_nodes(self.space)[: self.nodes]]
+            keys: Indices = (inputs.astype(np.int64)[:, None] * self.width + components).ravel()
+            return keys
+        # A node is known by the vertices round it, each with its weight there.
+        linear = basix.ufl.element("Lagrange", self.mesh.basix_cell(), 1)
+        weights = linear.tabulate(0, self.space.element.interpolation_points)[0]
+        weights = np.rint(weights * 720_720).astype(np.uint64)
+        vertices = scrambled(geometry.input_global_indices[geometry.dofmaps[0][:, : linear.dim]])
+        marks = vertices @ weights.T
+        if lives_on_cells(self.element):  # its points may lie on the boundary of their cell
+            marks += scrambled(vertices.sum(axis=1))[:, None]
+        of_nodes = np.zeros(self.nodes + self.dofmap.index_map.num_ghosts, dtype=np.uint64)
+        of_nodes[self.dofmap.list] = marks
+        mixed = scrambled(scrambled(of_nodes[: self.nodes, None]) + components.astype(np.uint64))
+        return (mixed >> np.uint64(2)).astype(np.int64).ravel()
+
+
+class Unknowns:
+    def __init__(self, fields: Sequence[fem.Function]) -> None:
+        self.fields = list(fields)
+        self.mesh = fields[0].function_space.mesh
+        self.comm = self.mesh.comm
+        self.groups: list[Group] = []
+        self.size = 0
+        for element in dict.fromkeys(map(scalar_element, fields)):
+            members = [field for field in fields if scalar_element(field) == element]
+            self.groups.append(Group(members, self.size))
+            self.size = self.groups[-1].part.stop
+        self._firsts = np.cumsum([0, *self.comm.allgather(self.size)])
+        self.first, self.global_size = int(self._firsts[self.comm.rank]), int(self._firsts[-1])
+        self._views = [
+            (group, columns, field.x.array.reshape(-1, width_of(field))[: group.nodes])
+            for group in self.groups
+            for field, columns in zip(group.fields, group.columns, strict=True)
+        ]
+        self._ghosted = [field.x for field in fields] if self.comm.size > 1 else []
+
+    def place(self, field: fem.Function) -> tuple[Group, slice]:
+        return next(
+            (group, columns)
+            for group in self.groups
+            for member, columns in zip(group.fields, group.columns, strict=True)
+            if member is field
+        )
+
+    def indices(self, field: fem.Function) -> Indices:
+        """Where a field's owned values are, with a row for each node."""
+        group, columns = self.place(field)
+        return group.table(np.arange(self.size))[:, columns]
+
+    def within(self, whole: "Unknowns") -> Indices:
+        """Where each of these unknowns is among those of more fields."""
+        places = np.empty(self.size, dtype=np.int64)
+        for field in self.fields:
+            places[self.indices(field)] = whole.indices(field)
+        return places
+
+    def units(self, states: int) -> list[slice | Indices]:
+        """The unknowns of each state, and of each component of the fields after the `states`."""
+        blocks: list[slice | Indices] = []
+        for number, field in enumerate(self.fields):
+            group, columns = self.place(field)
+            if number < states and width_of(field) > 1:
+                blocks.append(self.indices(field).ravel())
+            else:
+                firsts = range(group.offset + columns.start, group.offset + columns.stop)
+                blocks += [slice(first, group.part.stop, group.width) for first in firsts]
+        return blocks
+
+    def global_indices(self, group: Group, nodes: Indices) -> Indices:
+        """Of the unknowns at nodes of a group, given by their global numbers: a row for each."""
+        own = group.dofmap.index_map.local_range[0], group.offset
+        starts, offsets = np.transpose(self.comm.allgather(own))
+        owner = np.searchsorted(starts, nodes, side="right") - 1
+        firsts = self._firsts[owner] + offsets[owner] + (nodes - starts[owner]) * group.width
+        return firsts[:, None] + np.arange(group.width)
 
     def read(self) -> Vector:
-        return np.hstack(self._views).ravel()
+        x = np.empty(self.size)
+        for group, columns, view in self._views:
+            group.table(x)[:, columns] = view
+        return x
 
     def write(self, x: Vector) -> None:
-        table = self.by_node(x)
-        for view, columns in zip(self._views, self._columns, strict=True):
-            view[:] = table[:, columns]
+        for group, columns, view in self._views:
+            view[:] = group.table(x)[:, columns]
         for vector in self._ghosted:
             vector.scatter_forward()
 
     def keys(self) -> Indices:
-        """Numbers from the mesh's input numbering, the same on any partition."""
-        nodes = geometry_nodes(self.space)[: self.nodes]
-        inputs = self.mesh.geometry.input_global_indices[nodes].astype(np.int64)
-        keys: Indices = (inputs[:, None] * self.width + np.arange(self.width)).ravel()
-        return keys
-
-
-class LinearForm:
-    """A sum of compiled linear forms, with its own buffer."""
-
-    def __init__(self, parts: list[fem.Form], space: fem.FunctionSpace) -> None:
-        self._parts = [(form, Packer(form)) for form in parts]
-        self._buffer = fem.create_vector(space)
-        self._values = self._buffer.array
-        self._owned = self._values.reshape(-1, space.dofmap.index_map_bs)[
-            : space.dofmap.index_map.size_local
-        ]
-        self._is_parallel = space.mesh.comm.size > 1
-
-    def assemble(self) -> Vector:
-        """A row for each owned node. The next call overwrites it."""
-        self._values.fill(0.0)
-        for form, packer in self._parts:
-            fem.assemble_vector(self._values, form, None, packer.pack())
-        if self._is_parallel:
-            self._buffer.scatter_reverse(la.InsertMode.add)
-        owned: Vector = self._owned
-        return owned
+        """Numbers that are the same on any partition."""
+        keys = [group.keys() for group in self.groups]
+        for number in range(1, len(keys)):
+            salted = scrambled(scrambled(keys[number]) + np.uint64(number))
+            keys[number] = (salted >> np.uint64(2)).astype(np.int64)
+        return np.concatenate(keys)

@@ -52,6 +52,16 @@ class Domain:
                 raise InputError(f"The group {group!r} lies inside the mesh. Give a boundary.")
         return self._measure("ds", self._dimension - 1, boundaries)
 
+    def dS(self, *interfaces: Key) -> ufl.Measure:
+        """The measure over some groups of facets inside the mesh, or over all such facets."""
+        outside = dolfinx.mesh.exterior_facet_indices(self.mesh.topology)
+        owned = self.mesh.topology.index_map(self._dimension - 1).size_local
+        for group in interfaces:
+            inside = np.setdiff1d(self.facets(group), outside)
+            if not self.mesh.comm.allreduce(np.count_nonzero(inside < owned)):
+                raise InputError(f"The group {group!r} lies on the boundary. Use ds for it.")
+        return self._measure("dS", self._dimension - 1, interfaces)
+
     def cells(self, *regions: Key) -> NDArray[np.int32]:
         """The local cells of some regions."""
         return self._entities(self._dimension, regions)
@@ -121,18 +131,24 @@ class Domain:
 
 
 def read_mesh(
-    path: PathLike, comm: MPI.Comm = MPI.COMM_WORLD, *, tags: PathLike | None = None
+    path: PathLike,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+    *,
+    tags: PathLike | None = None,
+    curved: bool = False,
 ) -> Domain:
     """Read a Gmsh or XDMF mesh on rank 0, and distribute it.
 
-    `tags` is a second XDMF file on the same points, with further groups.
+    `tags` is a second XDMF file on the same points, with further groups. With `curved`, cells of
+    second order keep their shape.
     """
-    team, source, outline = MpiTeam(comm), None, None
+    team, source, outline, degree = MpiTeam(comm), None, None, 1
     with team.together():
         if comm.rank == 0:
             raw = _read(Path(path), None if tags is None else Path(tags))
-            source = clean(raw, Path(path))
+            source = clean(raw, Path(path), curved)
             outline = source.kind, source.points.shape, _outline(source), raw.names, source.doubt
+            degree = 1 if source.curved_cells is None else 2
     kind, (node_count, axes), layout, names, doubt = comm.bcast(outline)
     if doubt:
         warnings.warn(doubt, stacklevel=2)
@@ -146,10 +162,18 @@ def read_mesh(
             ].labels
         return np.empty((0, layout[each][0]), dtype=np.int64), np.empty(0, dtype=np.int32)
 
-    element = ufl.Mesh(basix.ufl.element("Lagrange", kind, 1, shape=(axes,)))
+    element = basix.ufl.element("Lagrange", kind, comm.bcast(degree), shape=(axes,))
+    cells = entities(dimension)[0]
+    if element.degree == 2:
+        count = element.dim // axes
+        reorder = dolfinx.cpp.io.perm_vtk if _is_xdmf(Path(path)) else dolfinx.cpp.io.perm_gmsh
+        cells = np.empty((0, count), dtype=np.int64)
+        if source is not None and source.curved_cells is not None:
+            cells = source.curved_cells
+        cells = np.ascontiguousarray(cells[:, reorder(dolfinx.mesh.to_type(kind), count)])
     points = np.empty((0, axes)) if source is None else source.points
     partitioner = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2)
-    mesh = dolfinx.mesh.create_mesh(comm, entities(dimension)[0], element, points, partitioner)
+    mesh = dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), points, partitioner)
     mesh.topology.create_connectivity(dimension - 1, dimension)
 
     labels = {}
@@ -174,8 +198,12 @@ def _outline(mesh: CleanMesh) -> dict[int, tuple[int, list[tuple[Group, ...]]]]:
     }
 
 
+def _is_xdmf(path: Path) -> bool:
+    return path.suffix.lower() in (".xdmf", ".xmf")
+
+
 def _read(path: Path, tags: Path | None) -> RawMesh:
-    if path.suffix.lower() in (".xdmf", ".xmf"):
+    if _is_xdmf(path):
         return read_xdmf(path, tags)
     if tags is not None:
         raise InputError("tags belongs to XDMF meshes. A Gmsh file holds its own: leave it out.")

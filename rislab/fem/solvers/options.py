@@ -29,14 +29,15 @@ _MUMPS = {
 def solver_defaults(unknowns: Unknowns) -> dict[str, str]:
     """The preconditioner. Multigrid serves single scalar fields only."""
     count, dimension = unknowns.global_size, unknowns.mesh.topology.dim
-    scalar, ranks = unknowns.width == 1, unknowns.comm.size
+    width = sum(group.width * max(group.element.degree, 1) for group in unknowns.groups)
+    scalar, ranks = sum(group.width for group in unknowns.groups) == 1, unknowns.comm.size
     if scalar and dimension > 1 and count > _DIRECT_LIMIT[dimension]:
         return {
             "pc_type": "gamg",
             "pc_use_amat": "false",
             "pc_gamg_reuse_interpolation": "false",  # the active set changes the graph
         }
-    if ranks == 1 and count * unknowns.width**2 < _NATIVE_LIMIT:
+    if ranks == 1 and count * width**2 < _NATIVE_LIMIT:
         ordering = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
         return {"pc_type": "cholesky", "pc_factor_mat_ordering_type": ordering}
     return {"pc_type": "cholesky", **_MUMPS, "mat_mumps_icntl_8": "0"}  # J is scaled already

@@ -6,7 +6,7 @@ the ball constraint, projects it and damps it. SNES's standard test decides conv
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from typing import Any
 
@@ -14,15 +14,13 @@ import numpy as np
 from petsc4py import PETSc
 
 from rislab.errors import InputError, RislabError, StepFailure
-from rislab.fem.assembly.matrices import SparseMatrix
 from rislab.fem.solvers import options
-from rislab.increment.newton import MAX_ITERATIONS
-from rislab.increment.scaling import TOLERANCE, Iteration
+from rislab.fem.solvers.reuse import FACTOR_COST, MULTIGRID_COST, Reuse
+from rislab.fem.solvers.systems import System
+from rislab.system.engine import MAX_ITERATIONS, TOLERANCE, Iteration
+from rislab.system.resistance import Blocks
 from rislab.system.team import Vector, Work
 
-# A new preconditioner costs about this many Krylov iterations. An old one serves until it has
-# wasted as many.
-_FACTOR_COST, _MULTIGRID_COST = 8, 30
 _REASONS = {code: name for name, code in vars(PETSc.SNES.ConvergedReason).items() if name.isupper()}
 
 
@@ -33,47 +31,36 @@ class SnesEngine:
         self,
         stack: ExitStack,
         prefix: str,
-        solver: Mapping[str, str],
-        hessian: SparseMatrix,
-        metric: SparseMatrix | Vector,
+        system: System,
+        write: Callable[[Vector], None],
         work: Work,
         forcing: float,
     ) -> None:
-        """`forcing` is the tightest useful Krylov tolerance.
+        """`write` puts unknowns into the fields. `forcing` is the tightest useful Krylov tolerance.
 
         The PETSc objects live until `stack` closes.
         """
-        self._hessian, self._work = hessian, work
+        self.system, self._write, self._work = system, write, work
         self._prefix, self._forcing = prefix, forcing
 
         def owned(petsc_object: Any) -> Any:
             stack.callback(petsc_object.destroy)
             return petsc_object
 
-        self._jacobian, self._preconditioned = (owned(hessian.petsc.duplicate()) for _ in "AP")
-        self._x, self._f, self._rhs, self._y = (
-            owned(hessian.petsc.createVecLeft()) for _ in "xfby"
-        )
-        self._metric: Any = metric
-        if isinstance(metric, SparseMatrix):
-            self._metric = owned(hessian.petsc.duplicate())
-            self._metric.axpy(1.0, metric.petsc, PETSc.Mat.Structure.SUBSET)
+        pattern = system.hessian.petsc
+        self._jacobian, self._preconditioned = (owned(pattern.duplicate()) for _ in "AP")
+        self._x, self._f, self._b, self._y = (owned(pattern.createVecLeft()) for _ in "xfby")
         for matrix in (self._jacobian, self._preconditioned):
             matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
             matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
 
-        self._snes = owned(PETSc.SNES().create(hessian.petsc.comm))
+        self._snes = owned(PETSc.SNES().create(pattern.comm))
         self._ksp = owned(self._snes.getKSP())
         self._pc = owned(self._ksp.getPC())
-        stack.enter_context(options.defaults(prefix, solver))
+        stack.enter_context(options.defaults(prefix, options.solver_defaults(system.unknowns)))
         self._configure()
-        self._wasted = math.inf
-        self._fresh = False  # whether the preconditioner is of the present Jacobian
-        self._negatives: int | None = None  # of its pivots, once counted
+        self._negatives: int | None = None  # of the factor's pivots, once counted
         self._hessian_is_new = False
-        # Where old preconditioners keep failing, they are tried ever more rarely.
-        self._renewals_owed, self._penalty = 0, 0
-        self._fresh_rate = 1.0  # Krylov iterations a digit, with a fresh preconditioner
 
     def _configure(self) -> None:
         snes, ksp = self._snes, self._ksp
@@ -106,8 +93,8 @@ class SnesEngine:
         self._max_iterations = ksp.getTolerances()[3]
         self._own_tolerance = PETSc.Options(self._prefix).hasName("ksp_rtol")
         self._is_multigrid = self._pc.getType() == "gamg"
-        self._setup_cost = _MULTIGRID_COST if self._is_multigrid else _FACTOR_COST
-        self._reuses = ksp.getType() != "preonly"
+        cost = MULTIGRID_COST if self._is_multigrid else FACTOR_COST
+        self._reuse = Reuse(0 if ksp.getType() == "preonly" else cost)
         ksp.setOperators(self._jacobian, self._preconditioned)
         self.counts_inertia = self._pc.getType() == "cholesky" and options.counts_inertia(
             self._prefix, self._pc.getFactorSolverType() or "petsc"
@@ -123,36 +110,26 @@ class SnesEngine:
 
     def assemble_hessian(self, x: Vector) -> Vector:
         self._work.hessians += 1
-        self._hessian.assemble(x)
+        self._write(x)
         self._hessian_is_new = True
-        return self._hessian.diagonal()
+        return self.system.assemble()
 
     def curve(self, v: Vector) -> Vector:
-        return self._hessian.apply(v)
+        return self.system.curve(v)
 
-    def set_jacobian(self, scale: Vector, shift: float, diagonal: Vector) -> None:
-        jacobian, same = self._jacobian, PETSc.Mat.Structure.SAME
-        self._hessian.petsc.copy(jacobian, same)
-        if shift and isinstance(self._metric, np.ndarray):
-            diagonal = diagonal + shift * self._metric * scale**2
-        elif shift:
-            jacobian.axpy(shift, self._metric, same)
-        self._rhs.array_w[:] = scale
-        jacobian.diagonalScale(self._rhs, self._rhs)
-        self._rhs.array_w[:] = diagonal
-        jacobian.setDiagonal(self._rhs, PETSc.InsertMode.ADD_VALUES)
-        self._fresh = False
-        if self._renewals_owed and self._hessian_is_new:
-            self._renewals_owed -= 1
-            self._wasted = math.inf
-        self._hessian_is_new = False
-        if self._wasted >= self._setup_cost or not self._reuses:
+    def set_jacobian(
+        self, scale: Vector, shift: float, diagonal: Vector, blocks: Sequence[Blocks]
+    ) -> None:
+        self.system.fill(self._jacobian, scale, shift, diagonal, blocks)
+        if self._reuse.wants_renewal(self._hessian_is_new):
             self._renew_preconditioner()
+        self._hessian_is_new = False
 
     def _renew_preconditioner(self) -> None:
         self._work.factorisations += 1
         self._jacobian.copy(self._preconditioned, PETSc.Mat.Structure.SAME)
-        self._fresh, self._wasted, self._negatives = True, 0.0, None
+        self._reuse.renewed()
+        self._negatives = None
 
     def _set_krylov_limits(self) -> None:
         enough = 0.1 * self._snes.getTolerances()[1] / max(self._descent.error, TOLERANCE)
@@ -160,14 +137,13 @@ class SnesEngine:
         if self._own_tolerance:
             rtol = self._ksp.getTolerances()[0]
         self._digits = max(-math.log10(max(rtol, 1e-16)), 1.0)
-        patience = math.ceil(self._fresh_rate * self._digits) + self._setup_cost
-        limit = self._max_iterations if self._fresh else min(patience, self._max_iterations)
+        limit = min(self._reuse.patience(self._digits), self._max_iterations)
         self._ksp.setTolerances(rtol=rtol, max_it=limit)
 
     def solve(self, rhs: Vector) -> Vector | None:
         self._set_krylov_limits()
-        self._rhs.array_w[:] = rhs
-        self._ksp.solve(self._rhs, self._y)
+        self._b.array_w[:] = self.system.reduce(rhs)
+        self._ksp.solve(self._b, self._y)
         return self._outcome(rhs, self._y)
 
     def _outcome(self, rhs: Vector, solution: Any) -> Vector | None:
@@ -176,42 +152,34 @@ class SnesEngine:
         self._work.linear_iterations += iterations
         reason = self._ksp.getConvergedReason()
         if reason > 0:
-            if not self._fresh:
-                waste = max(iterations - max(self._fresh_rate * self._digits, 1), 0)
-                self._wasted += waste
-                if waste < self._setup_cost / 2:
-                    self._penalty //= 2
-            elif iterations:
-                self._fresh_rate = (iterations - 1) / self._digits
-            return np.array(solution.array_r)
-        if self._fresh:
-            self._wasted = math.inf
+            self._reuse.succeeded(iterations, self._digits)
+            return self.system.expand(np.array(solution.array_r), rhs)
+        if self._reuse.is_fresh:
+            self._reuse.discard()
             return None
         if reason == PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_MAT and self._is_multigrid:
             return None  # unlike a factorisation, no new hierarchy could solve it
-        self._renewals_owed = self._penalty
-        self._penalty = min(2 * self._penalty + 1, 15)
+        self._reuse.old_one_failed()
         self._renew_preconditioner()
         return self.solve(rhs)
 
     def negative_eigenvalues(self) -> int:
-        if not self._fresh or not self.counts_inertia:
-            return 0  # conjugate gradients break down on those that matter
-        if self._negatives is not None:
-            return self._negatives
-        count = 1  # a zero pivot
-        if not self._pc.getFailedReason():
-            factor = self._pc.getFactorMatrix()
-            count = int(sum(factor.getInertia()[:2]))
-            factor.destroy()
-        # MUMPS tells the first rank only.
-        self._negatives = count = self._jacobian.comm.tompi4py().bcast(count)
-        if count:
-            self._wasted = math.inf  # an indefinite factor is no preconditioner for later
-        return count
+        if not self._reuse.is_fresh or not self.counts_inertia:
+            return self.system.negatives  # conjugate gradients break down on others that matter
+        if self._negatives is None:
+            count = 1  # a zero pivot
+            if not self._pc.getFailedReason():
+                factor = self._pc.getFactorMatrix()
+                count = int(sum(factor.getInertia()[:2]))
+                factor.destroy()
+            # MUMPS tells the first rank only.
+            self._negatives = int(self.system.unknowns.comm.bcast(count))
+            if self._negatives:
+                self._reuse.discard()  # an indefinite factor is no preconditioner for later
+        return self._negatives + self.system.negatives
 
     def is_definite(self) -> bool | None:
-        if self.counts_inertia and not self._fresh:
+        if self.counts_inertia and not self._reuse.is_fresh:
             self._renew_preconditioner()
         try:
             self._ksp.setUp()
@@ -221,14 +189,14 @@ class SnesEngine:
         return not self.negative_eigenvalues() if self.counts_inertia else None
 
     def precondition(self, rhs: Vector) -> Vector:
-        self._rhs.array_w[:] = rhs
-        self._pc.apply(self._rhs, self._y)
-        return np.array(self._y.array_r)
+        self._b.array_w[:] = self.system.reduce(rhs)
+        self._pc.apply(self._b, self._y)
+        return self.system.expand(np.array(self._y.array_r), rhs)
 
     def iterate(self, descent: Iteration) -> None:
         self._descent = descent
         self._error: Exception | None = None
-        self._x.array_w[:] = descent.scaled_unknowns()
+        self._x.array_w[:] = self.system.kept(descent.scaled_unknowns())
         try:
             self._snes.solve(None, self._x)
         except PETSc.Error as error:
@@ -237,7 +205,7 @@ class SnesEngine:
             raise self._error
         reason = self._snes.getConvergedReason()
         if reason <= 0:
-            self._wasted = math.inf
+            self._reuse.discard()
             raise StepFailure(
                 f"Newton's method ended with {_REASONS[reason]}. Check that the energy is twice "
                 f"differentiable, and watch the iteration with -{self._prefix}snes_monitor"
@@ -258,14 +226,19 @@ class SnesEngine:
 
     def _function(self, _snes: Any, _x: Any, residual: Any) -> None:
         # The line search has evaluated the energy at x already.
-        residual.array_w[:] = math.nan if self._error else self._descent.scaled_residual()
+        whole, norm = self._descent.scaled_residual(), self._descent.error
+        residual.array_w[:] = math.nan if self._error else self.system.with_same_norm(whole, norm)
 
     def _linearise(self, *_: Any) -> None:
-        self._guarded(self._descent.linearise)
+        def linearise() -> None:
+            self._rhs = self._descent.linearise()
+            self._f.array_w[:] = self.system.reduce(self._rhs)  # which SNES solves for
+
+        self._guarded(linearise)
         self._set_krylov_limits()
 
     def _damp(self, x: Any, step: Any) -> bool:
         descent = self._descent
-        self._guarded(lambda: descent.advance(self._outcome(np.array(self._f.array_r), step)))
-        step.array_w[:] = x.array_r - descent.scaled_unknowns()
+        self._guarded(lambda: descent.advance(self._outcome(self._rhs, step)))
+        step.array_w[:] = x.array_r - self.system.kept(descent.scaled_unknowns())
         return True

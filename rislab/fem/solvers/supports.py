@@ -10,11 +10,12 @@ import warnings
 from collections.abc import Callable
 
 import numpy as np
+from dolfinx import fem
 
 from rislab.errors import InputError
-from rislab.fem.assembly.matrices import Hessian
-from rislab.fem.assembly.unknowns import Unknowns, geometry_nodes
+from rislab.fem.assembly.unknowns import Unknowns
 from rislab.fem.team import MpiTeam
+from rislab.system.engine import Engine
 from rislab.system.noise import noise
 from rislab.system.team import Mask, Vector
 
@@ -23,10 +24,12 @@ _NONE = 1e-14  # of the diagonal
 
 
 class FreeMotions:
-    def __init__(self, unknowns: Unknowns, held: Mask, team: MpiTeam) -> None:
+    def __init__(
+        self, unknowns: Unknowns, fields: list[fem.Function], held: Mask, team: MpiTeam
+    ) -> None:
         """Those that the conditions allow."""
         self._unknowns, self._team = unknowns, team
-        self._names, self._candidates, self._size = _rigid_motions(unknowns, team)
+        self._names, self._candidates, self._size = _rigid_motions(unknowns, fields, team)
         on_held = self._candidates[:, held]
         self._weights = _null_space(
             self._total(on_held @ on_held.T), 1e-13 * max(team.sum(held.sum())[0], 1)
@@ -40,7 +43,7 @@ class FreeMotions:
         return self._weights @ self._candidates
 
     def confirm(
-        self, hessian: Hessian, x: Vector, times: list[float], set_time: Callable[[float], None]
+        self, engine: Engine, x: Vector, times: list[float], set_time: Callable[[float], None]
     ) -> Mask:
         """Keep those that cost no energy, and warn of them. Returns the unknowns to anchor."""
         motions = self._motions
@@ -48,9 +51,9 @@ class FreeMotions:
         resistance = np.zeros((len(motions),) * 2)
         for t, shift in itertools.product(times, [0.0, *shifts] if shifts else []):
             set_time(t)
-            hessian.assemble(x + shift)
-            stiffness = self._total(motions @ np.array([hessian.apply(each) for each in motions]).T)
-            scale = self._total(motions**2 @ np.abs(hessian.diagonal())).max()
+            diagonal = engine.assemble_hessian(x + shift)
+            stiffness = self._total(motions @ np.array([engine.curve(each) for each in motions]).T)
+            scale = self._total(motions**2 @ np.abs(diagonal)).max()
             if np.isfinite(stiffness).all() and scale > 0:
                 sizes, axes = np.linalg.eigh(stiffness / scale)
                 resistance += axes * np.abs(sizes) @ axes.T
@@ -104,36 +107,31 @@ def _null_space(matrix: Vector, threshold: float) -> Vector:
     return axes[:, sizes <= threshold].T
 
 
-def _rigid_motions(unknowns: Unknowns, team: MpiTeam) -> tuple[list[str], Vector, float]:
+def _rigid_motions(
+    unknowns: Unknowns, fields: list[fem.Function], team: MpiTeam
+) -> tuple[list[str], Vector, float]:
     """Their names, their values as rows, and the size of the body. Translations come first."""
-    mesh, space = unknowns.mesh, unknowns.fields[0].function_space
-    axes = mesh.geometry.dim
-    points = mesh.geometry.x[geometry_nodes(space)[: unknowns.nodes], :axes]
-    low = np.min(team.gather(points.min(axis=0, initial=math.inf)), axis=0)
-    high = np.max(team.gather(points.max(axis=0, initial=-math.inf)), axis=0)
+    axes, corners = unknowns.mesh.geometry.dim, unknowns.mesh.geometry.x
+    low = np.min(team.gather(corners.min(axis=0, initial=math.inf)), axis=0)
+    high = np.max(team.gather(corners.max(axis=0, initial=-math.inf)), axis=0)
     size = float((high - low).max())
-    points = (points - (low + high) / 2) / size
 
     translations: dict[str, Vector] = {}
     rotations: dict[str, Vector] = {}
-    column = 0
-    for number, field in enumerate(unknowns.fields[1:], start=1):
-        width, name = math.prod(field.ufl_shape), f"equilibrium field {number}"
+    for number, field in enumerate(fields, start=1):
+        name, indices = f"equilibrium field {number}", unknowns.indices(field)
         name = name if field.name == "f" else f"{field.name!r} ({name})"
-        is_vector = field.ufl_shape == (axes,)
-
-        def motion(parts: dict[int, float | Vector], first: int = column + 1) -> Vector:
-            table = np.zeros((unknowns.nodes, unknowns.width))
-            for component, values in parts.items():
-                table[:, first + component] = values
-            return table.ravel()
-
+        width, is_vector = indices.shape[1], field.ufl_shape == (axes,)
         for i in range(width):
             way = f" along {'xyz'[i]}" if is_vector else f" in component {i}" if width > 1 else ""
-            translations[f"the shift of {name}{way}"] = motion({i: 1.0})
+            translations[f"the shift of {name}{way}"] = shift = np.zeros(unknowns.size)
+            shift[indices[:, i]] = 1.0
         for i, j in itertools.combinations(range(axes), 2) if is_vector else ():
-            turn = motion({i: -points[:, j], j: points[:, i]})
-            rotations[f"the rotation of {name} in the {'xyz'[i]}{'xyz'[j]} plane"] = turn
-        column += width
+            points = (unknowns.place(field)[0].points - (low + high) / 2) / size
+            plane = "xyz"[i] + "xyz"[j]
+            rotations[f"the rotation of {name} in the {plane} plane"] = turn = np.zeros(
+                unknowns.size
+            )
+            turn[indices[:, i]], turn[indices[:, j]] = -points[:, j], points[:, i]
     motions = translations | rotations
     return list(motions), np.array(list(motions.values())), size

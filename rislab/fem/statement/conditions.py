@@ -11,12 +11,8 @@ from ufl.algorithms import expand_derivatives
 from rislab.errors import InputError
 from rislab.fem.assembly import forms
 from rislab.fem.assembly.unknowns import Unknowns
+from rislab.fem.private import holds
 from rislab.system.team import Mask, Vector
-
-
-def holds(field: fem.Function, bc: fem.DirichletBC) -> bool:
-    """Whether `bc` is on the space of `field`, or on a component of it."""
-    return bool(field.function_space._cpp_object.contains(bc.function_space))
 
 
 def _listings(space: fem.FunctionSpace, bc: fem.DirichletBC) -> Vector:
@@ -30,7 +26,7 @@ def _listings(space: fem.FunctionSpace, bc: fem.DirichletBC) -> Vector:
 
 class Condition:
     def __init__(self, field: fem.Function, bc: fem.DirichletBC) -> None:
-        self._field, self._bc = field, bc
+        self.field, self._bc = field, bc
         space = field.function_space
         owned = space.dofmap.index_map.size_local * space.dofmap.index_map_bs
         counts = _listings(space, bc)[:owned]
@@ -47,21 +43,19 @@ class Condition:
 
     def apply(self) -> None:
         """Put the present values into the field's owned unknowns."""
-        values = self._field.x.array
+        values = self.field.x.array
         self._bc.set(values)
         if self._has_strays:
-            sums = fem.create_vector(self._field.function_space)
+            sums = fem.create_vector(self.field.function_space)
             self._bc.set(sums.array)
             sums.scatter_reverse(la.InsertMode.add)
             values[self._strays] = sums.array[self._strays] / self._stray_counts
 
 
-def held_unknowns(unknowns: Unknowns, conditions: Sequence[Sequence[Condition]]) -> Mask:
-    """`conditions` has a list for each field."""
+def held_unknowns(unknowns: Unknowns, conditions: Sequence[Condition]) -> Mask:
     held = np.zeros(unknowns.size, dtype=bool)
-    for field, of_field in enumerate(conditions):
-        for condition in of_field:
-            held |= unknowns.mask(field, condition.dofs)
+    for condition in conditions:
+        held[unknowns.indices(condition.field).ravel()[condition.dofs]] = True
     return held
 
 

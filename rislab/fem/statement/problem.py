@@ -1,5 +1,6 @@
 """Problems whose energy is a UFL form: the user's statement, checked and compiled."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -15,14 +16,19 @@ from rislab.errors import InputError, RislabError
 from rislab.fem.assembly import forms
 from rislab.fem.assembly.derivatives import Derivatives
 from rislab.fem.assembly.load_samples import Signals
-from rislab.fem.assembly.unknowns import LinearForm
+from rislab.fem.assembly.unknowns import Unknowns, is_p1, lives_on_cells, scalar_element
 from rislab.fem.meshes.memory import check_size
-from rislab.fem.model import FormModel, Statement
+from rislab.fem.model import FormModel
+from rislab.fem.private import holds, takes_values_from
 from rislab.fem.solvers import options
-from rislab.fem.statement.conditions import Condition, holds
-from rislab.fem.statement.nodal import MetricSource, Threshold
+from rislab.fem.statement import accumulated
+from rislab.fem.statement.conditions import Condition
+from rislab.fem.statement.coupling import coupling
+from rislab.fem.statement.metric import MetricSource
+from rislab.fem.statement.statement import Statement
+from rislab.fem.statement.states import State
 from rislab.fem.team import MpiTeam
-from rislab.system.dissipation import L1, check_model
+from rislab.system.dissipation import L1, Norm
 from rislab.system.loads import LoadHistory
 from rislab.system.model import Model, Problem, checked_corners, checked_probes
 from rislab.system.team import Vector
@@ -33,10 +39,11 @@ _CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
 class FormProblem(Problem):
     """A system whose energy is one UFL form. Its derivatives are derived.
 
-    `state` is a scalar P1 function, which holds the initial state before a run and the final one
-    after it. `time` is the constant that stands for t. The `equilibrium` fields carry no
-    dissipation and always minimise the energy. `loads` maps further constants to functions of t,
-    or functions to functions of (t, x). docs/api.md has the details.
+    `state` is a function or a list of them, each with a `dissipation` and `bounds`. It holds the
+    initial state before a run, and the final one after it. `time` is the constant that stands for
+    t. The `equilibrium` fields carry no dissipation and always minimise the energy. `loads` maps
+    further constants to functions of t, or functions to functions of (t, x). docs/api.md has the
+    details.
     """
 
     _keeps_states = False
@@ -44,70 +51,83 @@ class FormProblem(Problem):
     def __init__(
         self,
         energy: ufl.Form,
-        state: fem.Function,
+        state: fem.Function | Sequence[fem.Function],
         time: fem.Constant,
-        dissipation: L1,
+        dissipation: L1 | Norm | Sequence[L1 | Norm],
         bcs: Sequence[fem.DirichletBC] = (),
         *,
         equilibrium: Sequence[fem.Function] = (),
         loads: Mapping[Any, Callable[..., Any]] | None = None,
         metric: Any = 1.0,
-        bounds: tuple[Any, Any] = (None, None),
+        bounds: Any = (None, None),
         probes: Mapping[str, ufl.Form | Callable[[float], float]] | None = None,
         corners: Iterable[float] = (),
     ) -> None:
-        fields = [state, *_listed(equilibrium)]
-        _check_fields(fields)
+        functions, further = _listed(state), _listed(equilibrium)
+        fields = [*functions, *further]
+        per_state = _per_state(state, dissipation, bounds)
+        _check_fields(fields, len(functions))
         _check_energy(energy, fields)
         loads = _checked_loads(time, loads or {}, fields)
-        conditions = _conditions_by_field(_listed(bcs), fields, [time, *loads])
-        lower, upper = check_model(dissipation, bounds)
-        space = state.function_space
-        self._comm = space.mesh.comm
-        dofmaps = [field.function_space.dofmap for field in fields]
+        conditions = _conditions(_listed(bcs), fields, len(functions), [time, *loads])
+        mesh = fields[0].function_space.mesh
+        self._comm = mesh.comm
+        dofmaps = [each.function_space.dofmap for each in fields if not _on_cells(each)]
         count = sum(dofmap.index_map.size_global * dofmap.index_map_bs for dofmap in dofmaps)
-        check_size(count, space.mesh.topology.dim, self._comm)
+        check_size(count, mesh.topology.dim, self._comm)
 
-        team = self._team()
-        varying = [time, *loads, *fields]
-        mass = forms.with_fixed_rules(ufl.TestFunction(space) * ufl.dx)
+        team, unknowns = self._team(), Unknowns(fields)
+        states = [State(*each, unknowns, [time, *loads], team) for each in per_state]
+        probes = checked_probes(probes)
+        written = [energy, *(each for each in probes.values() if isinstance(each, ufl.Form))]
+        thresholds = [each.written for state in states for each in state.thresholds]
+        quantities = accumulated.used_in([*written, *thresholds])
+        _check_accumulated(quantities, functions, energy)
+        sources = [each.source * ufl.dx(mesh) for each in quantities if not each.source.ufl_shape]
         degrees = {
             each: 1 if type(load) is LoadHistory else math.inf for each, load in loads.items()
         }
-        degrees |= dict.fromkeys(forms.views(energy, loads), math.inf)
+        degrees |= dict.fromkeys([*forms.views(energy, loads), *quantities], math.inf)
+        coupled, estimates = coupling(states)
+        degrees |= {f: math.inf for each in estimates for f in (each.value, each.heading)}
+        solved = energy + coupled if coupled else energy
+        derivatives = Derivatives(solved, unknowns, {time: 1, **degrees}, team)
+        source = MetricSource(metric, functions, [time, *loads, *fields, *quantities], team)
         tables = [load.corners for load in loads.values() if isinstance(load, LoadHistory)]
-        probes = checked_probes(probes)
-        compiled_probes = {name: _probe(name, each, team) for name, each in probes.items()}
-        written = [energy, *(each for each in probes.values() if isinstance(each, ufl.Form))]
         timed = [each for each in probes.values() if not isinstance(each, ufl.Form)]
         self._statement = Statement(
             source=energy,
-            fields=fields,
+            states=states,
+            unknowns=unknowns,
+            further=Unknowns(further) if further else None,
+            nodal=_after_condensation(fields, len(functions), solved) if source.factors else None,
             time=time,
             loads=loads,
             conditions=conditions,
-            derivatives=Derivatives(energy, fields, {time: 1, **degrees}, team),
-            mass=LinearForm(forms.compiled(mass, team), space),
-            up=Threshold(dissipation.up, space, varying, team),
-            down=Threshold(dissipation.down, space, varying, team),
-            bounds=(lower, upper),
-            metric=MetricSource(metric, space, varying, team),
-            probes=compiled_probes,
-            signals=Signals(written, [time, *loads], timed),
+            accumulated=quantities,
+            estimates=estimates,
+            derivatives=derivatives,
+            hessian=functools.cache(derivatives.hessian_block),
+            degree=math.inf if further else derivatives.gradient_degree(),
+            metric=source,
+            probes={name: _probe(name, each, team) for name, each in probes.items()},
+            signals=Signals([*written, *sources], [time, *loads], timed),
             corners=checked_corners(itertools.chain(checked_corners(corners), *tables)),
         )
         self._initial: list[Vector] = []
-        self._left: Vector | None = None
+        self._left: list[Vector] = []
 
     def _team(self) -> MpiTeam:
         return MpiTeam(self._comm)
 
     @contextmanager
     def _open(self) -> Iterator[Model]:
-        team, fields = self._team(), self._statement.fields
+        team, statement = self._team(), self._statement
+        fields = [*statement.unknowns.fields, *statement.accumulated]
+        states = [state.function.x.array for state in statement.states]
         # A second run starts where the first did, unless the user has set a new state since.
-        untouched = self._left is not None and np.array_equal(fields[0].x.array, self._left, True)
-        if all(team.gather(untouched)):
+        untouched = all(map(np.array_equal, states, self._left, itertools.repeat(True)))
+        if all(team.gather(untouched)) and self._left:
             for field, values in zip(fields, self._initial, strict=True):
                 field.x.array[:] = values
         self._initial = [field.x.array.copy() for field in fields]
@@ -121,7 +141,7 @@ class FormProblem(Problem):
                     stack.pop_all()  # clean-up is collective, and this rank may be alone
                 raise
             finally:
-                self._left = fields[0].x.array.copy()
+                self._left = [each.copy() for each in states]
         if team.rank == 0:  # only now, when rislab's own defaults are gone
             options.warn_of_unused()
 
@@ -130,23 +150,50 @@ def _listed(items: Any) -> list[Any]:
     return list(items) if isinstance(items, list | tuple) else [] if items is None else [items]
 
 
-def _check_fields(fields: list[fem.Function]) -> None:
+def _per_state(state: Any, dissipation: Any, bounds: Any) -> list[tuple[Any, Any, Any]]:
+    if not isinstance(state, list | tuple):
+        return [(state, dissipation, bounds)]
+    if isinstance(bounds, tuple) and len(bounds) == 2 and all(each is None for each in bounds):
+        bounds = [None] * len(state)
+    if not state or any(len(_listed(each)) != len(state) for each in (dissipation, bounds)):
+        raise InputError(
+            f"There are {len(state)} states. Give one or more, with a list of as many dissipations "
+            "and, if any has bounds, of as many pairs: bounds=[None, (0, 1)]."
+        )
+    pairs = [(None, None) if each is None else each for each in bounds]
+    return list(zip(state, _listed(dissipation), pairs, strict=True))
+
+
+def _on_cells(field: fem.Function) -> bool:
+    return lives_on_cells(scalar_element(field))
+
+
+def _is_supported(field: fem.Function, is_state: bool) -> bool:
+    whole = field.ufl_element()
+    if whole.is_mixed or whole.is_symmetric or field.function_space.component():
+        return False
+    element = scalar_element(field)
+    if element.is_quadrature:
+        return is_state
+    if element.family_name != "P":
+        return False
+    if is_state:
+        return is_p1(element) or element.degree == 0
+    return not element.discontinuous
+
+
+def _check_fields(fields: list[fem.Function], states: int) -> None:
     for number, field in enumerate(fields):
-        role = "An equilibrium field" if number else "The state"
+        role = "The state" if number < states else "An equilibrium field"
         if not isinstance(field, fem.Function) or any(field is other for other in fields[:number]):
             raise InputError(f"{role} is not a function of its own. Give a dolfinx.fem.Function.")
-        space, element = field.function_space, field.ufl_element()
-        linear = not element.is_mixed and element.family_name == "P" and element.degree == 1
-        if (
-            not linear
-            or element.discontinuous
-            or space.component()
-            or (field.ufl_shape and not number)
-        ):
+        space = field.function_space
+        if not _is_supported(field, number < states):
             raise InputError(
-                f"{role} has the unsupported element {element}. Use "
-                f"{'a' if number else 'a scalar'} continuous P1 space of its own: "
-                'fem.functionspace(mesh, ("Lagrange", 1)).'
+                f"{role} has the unsupported element {field.ufl_element()}. A state may be P1, DG0 "
+                "or on quadrature points, and an equilibrium field continuous Lagrange of any "
+                "degree. Each is a scalar, a vector or a tensor without symmetry=True, on a space "
+                "of its own."
             )
         if space.mesh is not fields[0].function_space.mesh:
             raise InputError(f"{role} is on another mesh than the state. Use one mesh.")
@@ -193,10 +240,40 @@ def _checked_loads(time: Any, loads: Any, fields: list[fem.Function]) -> dict[An
     return dict(loads)
 
 
-def _conditions_by_field(
-    bcs: list[Any], fields: list[fem.Function], varying: list[Any]
-) -> list[list[Condition]]:
-    conditions: list[list[Condition]] = [[] for _ in fields]
+def _check_accumulated(
+    quantities: list[accumulated.Accumulated], states: list[fem.Function], energy: ufl.Form
+) -> None:
+    for each in quantities:
+        if isinstance(each, accumulated.PathLength):
+            if not any(each.source is state for state in states):
+                raise InputError("A PathLength is not that of a state. Give it one of the states.")
+            if forms.uses(energy, [each]):
+                raise InputError(
+                    "The energy depends on a PathLength, and its derivative there would be lost. "
+                    "Put that derivative into the threshold, as in Norm(k + H * length)."
+                )
+
+
+def _after_condensation(
+    fields: list[fem.Function], states: int, energy: ufl.Form
+) -> Unknowns | None:
+    """States on cells can be eliminated, unless they reach into other cells or are all there is."""
+    local = [each for each in fields[:states] if _on_cells(each)]
+    nodal = [each for each in fields if not _on_cells(each)]
+    across = [
+        each
+        for each in energy.integrals()
+        if each.integral_type() not in ("cell", "exterior_facet")
+    ]
+    if not local or not nodal or (across and forms.uses(ufl.Form(across), local)):
+        return None
+    return Unknowns(nodal)
+
+
+def _conditions(
+    bcs: list[Any], fields: list[fem.Function], states: int, varying: list[Any]
+) -> list[Condition]:
+    conditions = []
     for bc in bcs:
         if not isinstance(bc, fem.DirichletBC):
             raise InputError(f"bcs holds a {type(bc).__name__}. Give results of fem.dirichletbc.")
@@ -206,17 +283,17 @@ def _conditions_by_field(
                 f"A Dirichlet condition fits {len(owners)} of the problem's fields. Give each "
                 "field a space of its own (space.clone()), and build its conditions on that."
             )
-        if owners == [0] and any(bc.g is each._cpp_object for each in varying):
+        if owners[0] < states and any(takes_values_from(bc, each) for each in varying):
             raise InputError(
                 "A Dirichlet value of the state depends on time, which would dissipate energy "
                 "unaccounted. Keep it constant, and load the state through the energy."
             )
-        if any(bc.g is field._cpp_object for field in fields):
+        if any(takes_values_from(bc, field) for field in fields):
             raise InputError(
                 "A Dirichlet value is one of the problem's fields. Give a function of its own, or "
                 "tie the fields together by a term in the energy."
             )
-        conditions[owners[0]].append(Condition(fields[owners[0]], bc))
+        conditions.append(Condition(fields[owners[0]], bc))
     return conditions
 
 

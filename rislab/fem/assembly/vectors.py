@@ -1,0 +1,33 @@
+"""Assembling linear forms."""
+
+import ufl
+from dolfinx import fem, la
+
+from rislab.fem.assembly import forms
+from rislab.fem.assembly.packing import Packer
+from rislab.fem.team import MpiTeam
+from rislab.system.team import Vector
+
+
+class LinearForm:
+    """A compiled linear form with its own buffer."""
+
+    def __init__(self, form: ufl.Form, space: fem.FunctionSpace, team: MpiTeam) -> None:
+        """The rules of `form` are fixed."""
+        self._parts = [(each, Packer(each)) for each in forms.compiled(form, team)]
+        self._buffer = fem.create_vector(space)
+        self._values = self._buffer.array
+        self._owned = self._values.reshape(-1, space.dofmap.index_map_bs)[
+            : space.dofmap.index_map.size_local
+        ]
+        self._is_parallel = team.size > 1
+
+    def assemble(self) -> Vector:
+        """A row for each owned node. The next call overwrites it."""
+        self._values.fill(0.0)
+        for form, packer in self._parts:
+            fem.assemble_vector(self._values, form, None, packer.pack())
+        if self._is_parallel:
+            self._buffer.scatter_reverse(la.InsertMode.add)
+        owned: Vector = self._owned
+        return owned

@@ -1,0 +1,220 @@
+"""The linear system without the states that live on cells, which are eliminated cell by cell.
+
+With the Hessian `[A Bᵀ; B D]`, PETSc gets `A − Bᵀ D⁻¹ B`. For plasticity that is the consistent
+tangent, of the size of the displacement.
+"""
+
+import itertools
+from collections.abc import Sequence
+from contextlib import ExitStack, suppress
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from rislab.fem.assembly.matrices import BilinearForm, BlockSource, Entries, Hessian, global_nodes
+from rislab.fem.assembly.unknowns import Group, Unknowns, lives_on_cells
+from rislab.fem.solvers.systems import System, add_blocks
+from rislab.system.resistance import Blocks
+from rislab.system.team import Indices, Mask, Vector
+
+
+class _CellBlock:
+    """One block of the Hessian, as a dense matrix for each cell. Its rows belong to the cell."""
+
+    def __init__(self, form: BilinearForm, rows: Group, columns: Group, target: Vector) -> None:
+        self._form, self._target = form, target
+        row_nodes, column_nodes = (
+            each.dofmap.list[: len(target)].astype(np.int64) for each in (rows, columns)
+        )
+        stride = int(max(form.matrix.indices.max(initial=0), column_nodes.max(initial=0))) + 1
+        present = np.append(
+            form.local_nodes()[0] * stride + form.local_nodes()[1], np.iinfo(np.int64).max
+        )
+        wanted = row_nodes[:, :, None] * stride + column_nodes[:, None, :]
+        self._places = np.searchsorted(present, wanted)
+        # A term on some of the cells leaves the others out.
+        self._places[present[self._places] != wanted] = len(present) - 1
+        self._shape = rows.width, columns.width
+
+    def assemble(self) -> bool:
+        if not self._form.assemble():
+            return False
+        blocks = np.concatenate([self._form.blocks(*self._shape), np.zeros((1, *self._shape))])
+        self._target[:] = blocks[self._places].transpose(0, 1, 3, 2, 4).reshape(self._target.shape)
+        return True
+
+
+def _spans(groups: list[Group]) -> list[slice]:
+    """Of each group among the unknowns of a cell."""
+    counts = (group.dofmap.list.shape[1] * group.width for group in groups)
+    return [slice(*each) for each in itertools.pairwise(itertools.accumulate(counts, initial=0))]
+
+
+class CondensedSystem(System):
+    def __init__(
+        self,
+        stack: ExitStack,
+        whole: Unknowns,
+        nodal: Unknowns,
+        source: BlockSource,
+        metric: Vector,
+    ) -> None:
+        """`nodal` has those of the `whole` unknowns that do not live on cells."""
+        topology = whole.mesh.topology
+        count = topology.index_map(topology.dim).size_local
+        local = [group for group in whole.groups if lives_on_cells(group.element)]
+        self._size, self._kept = whole.size, nodal.within(whole)
+
+        def by_cell(table: Indices, group: Group) -> Indices:
+            nodes = group.dofmap.list[:count]
+            return table[nodes].reshape(count, nodes.shape[1] * group.width)
+
+        self._local = np.hstack(
+            [by_cell(each.table(np.arange(whole.size)), each) for each in local]
+        )
+        self._place = np.full(whole.size, -1)  # among the local unknowns, or else the nodal ones
+        self._place[self._local.ravel()] = np.arange(self._local.size)
+        self._place[self._kept] = np.arange(nodal.size)
+        self._is_local = np.ones(whole.size, dtype=bool)
+        self._is_local[self._kept] = False
+        self._global = np.hstack(
+            [
+                by_cell(nodal.global_indices(g, global_nodes(g.dofmap.index_map)), g)
+                for g in nodal.groups
+            ]
+        )
+
+        rows, columns = np.broadcast_arrays(self._global[:, :, None], self._global[:, None, :])
+        hessian = Hessian(nodal, source, [Entries(rows.ravel(), columns.ravel(), np.empty(0))])
+        stack.callback(hessian.destroy)
+        super().__init__(stack, nodal, hessian, metric[self._kept])
+        self._local_metric = metric[self._local]
+        self._set_up_ghosts(stack, nodal)
+
+        size = self._local.shape[1]
+        self._coupling, self._own = (
+            np.zeros((count, size, self._global.shape[1])),
+            np.zeros((count, size, size)),
+        )
+        self._blocks = []
+        for group, span in zip(local, _spans(local), strict=True):
+            for others, target in ((nodal.groups, self._coupling), (local, self._own)):
+                for other, other_span in zip(others, _spans(others), strict=True):
+                    compiled, constant = source(group, other)
+                    if compiled:
+                        form = BilinearForm(compiled, constant)
+                        self._blocks.append(
+                            _CellBlock(form, group, other, target[:, span, other_span])
+                        )
+
+    def _set_up_ghosts(self, stack: ExitStack, nodal: Unknowns) -> None:
+        own = self._global - nodal.first
+        is_ghost = (own < 0) | (own >= nodal.size)
+        ghosts = np.unique(self._global[is_ghost])
+        self._nearby = np.where(is_ghost, nodal.size + np.searchsorted(ghosts, self._global), own)
+        self._values = np.zeros(nodal.size + len(ghosts))
+        self._ghosted = PETSc.Vec().createGhostWithArray(
+            ghosts.astype(PETSc.IntType),
+            self._values,
+            (nodal.size, nodal.global_size),
+            comm=nodal.comm,
+        )
+        stack.callback(self._ghosted.destroy)
+
+    def _gather(self, x: Vector, cells: Any) -> Vector:
+        self._values[: len(x)] = x
+        self._ghosted.ghostUpdate(PETSc.InsertMode.INSERT, PETSc.ScatterMode.FORWARD)
+        return self._values[self._nearby[cells]]
+
+    def _scatter(self, rows: Vector, cells: Any) -> Vector:
+        self._values[:] = np.bincount(self._nearby[cells].ravel(), rows.ravel(), len(self._values))
+        self._ghosted.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+        return self._values[: self.unknowns.size].copy()
+
+    def anchor(self, anchors: Mask) -> None:
+        super().anchor(anchors[self._kept])
+
+    def assemble(self) -> Vector:
+        diagonal = np.empty(self._size)
+        diagonal[self._kept] = super().assemble()
+        for block in self._blocks:
+            block.assemble()
+        diagonal[self._local] = np.einsum("cii->ci", self._own)
+        return diagonal
+
+    def curve(self, v: Vector) -> Vector:
+        nodal, local, everywhere = v[self._kept], v[self._local], slice(None)
+        product = np.empty(self._size)
+        pushed = self._scatter(_transposed_times(self._coupling, local), everywhere)
+        product[self._kept] = self.hessian.apply(nodal) + pushed
+        pulled = _times(self._coupling, self._gather(nodal, everywhere))
+        product[self._local] = pulled + _times(self._own, local)
+        return product
+
+    def fill(
+        self, jacobian: Any, scale: Vector, shift: float, diagonal: Vector, blocks: Sequence[Blocks]
+    ) -> None:
+        # Only cells with a free unknown take part.
+        self._cells = cells = np.flatnonzero(scale[self._local].any(axis=1))
+        self._active = active = self._local[cells]
+        scales, size = scale[active], active.shape[1]
+        own = self._own[cells] * scales[:, :, None] * scales[:, None, :]
+        own[:, range(size), range(size)] += (
+            diagonal[active] + shift * self._local_metric[cells] * scales**2
+        )
+        nodal_blocks = []
+        for groups, matrices in blocks:
+            # Each rank must pass on as many sets as the others, even empty ones.
+            is_local = self._is_local[groups[:, 0]]
+            nodal_blocks.append(Blocks(self._place[groups[~is_local]], matrices[~is_local]))
+            chosen = is_local & scale[groups].any(axis=1)
+            cell, slot = np.divmod(self._place[groups[chosen]], size)
+            row = np.searchsorted(cells, cell[:, :1, None])
+            own[row, slot[:, :, None], slot[:, None, :]] += matrices[chosen]
+
+        self._inverse, negatives = _inverted(own)
+        self.negatives = self.unknowns.comm.allreduce(negatives)
+        coupling = self._coupling[cells] * scales[:, :, None]
+        self._response, self._scale = self._inverse @ coupling, scale[self._kept]
+        self.hessian.petsc.copy(jacobian, PETSc.Mat.Structure.SAME)
+        add_blocks(jacobian, self._global[cells], -coupling.transpose(0, 2, 1) @ self._response)
+        jacobian.assemble()
+        self._finish(jacobian, self._scale, shift, diagonal[self._kept], nodal_blocks)
+
+    def kept(self, x: Vector) -> Vector:
+        return x[self._kept]
+
+    def with_same_norm(self, residual: Vector, norm: float) -> Vector:
+        return np.full(self.unknowns.size, norm / self.unknowns.global_size**0.5)
+
+    def reduce(self, rhs: Vector) -> Vector:
+        pushed = _transposed_times(self._response, rhs[self._active])
+        return rhs[self._kept] - self._scale * self._scatter(pushed, self._cells)
+
+    def expand(self, solution: Vector, rhs: Vector) -> Vector:
+        whole = np.zeros(self._size)
+        whole[self._kept] = solution
+        pulled = _times(self._response, self._gather(self._scale * solution, self._cells))
+        whole[self._active] = _times(self._inverse, rhs[self._active]) - pulled
+        return whole
+
+
+def _times(matrices: Vector, rows: Vector) -> Vector:
+    return np.einsum("cij,cj->ci", matrices, rows)
+
+
+def _transposed_times(matrices: Vector, rows: Vector) -> Vector:
+    return np.einsum("cij,ci->cj", matrices, rows)
+
+
+def _inverted(matrices: Vector) -> tuple[Vector, int]:
+    """The inverses of symmetric matrices, and the count of their eigenvalues that are not positive."""
+    with suppress(np.linalg.LinAlgError):
+        np.linalg.cholesky(matrices)
+        return np.linalg.inv(matrices), 0
+    values, vectors = np.linalg.eigh(np.nan_to_num(matrices))
+    inverses = (
+        vectors / np.where(values == 0, np.inf, values)[:, None, :] @ vectors.transpose(0, 2, 1)
+    )
+    return inverses, int(np.count_nonzero(values <= 0))

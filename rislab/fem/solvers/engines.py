@@ -1,0 +1,101 @@
+"""The engines of one run, and the operator V that they share."""
+
+from contextlib import ExitStack
+
+import numpy as np
+
+from rislab.fem.assembly.matrices import Entries, Hessian, SparseMatrix
+from rislab.fem.assembly.unknowns import Unknowns
+from rislab.fem.solvers import options
+from rislab.fem.solvers.condensation import CondensedSystem
+from rislab.fem.solvers.snes import SnesEngine
+from rislab.fem.solvers.systems import System
+from rislab.fem.statement.metric import check_metric
+from rislab.fem.statement.statement import Statement
+from rislab.fem.team import MpiTeam
+from rislab.system.metric import Metric
+from rislab.system.team import Mask, Vector
+
+# Krylov tolerances. Newton's own error swamps a tighter one, unless the problem is quadratic.
+_NONLINEAR_FORCING, _QUADRATIC_FORCING = 1e-3, 1e-9
+
+
+class Engines:
+    of_metric: SnesEngine | None = None
+    of_further: SnesEngine | None = None
+
+    def __init__(
+        self,
+        statement: Statement,
+        masses: list[Vector],
+        held: Mask,
+        team: MpiTeam,
+        stack: ExitStack,
+    ) -> None:
+        """`masses` are the lumped ones of the states. All lives until `stack` closes."""
+        self._statement, self._team, self._stack = statement, team, stack
+        unknowns, source = statement.unknowns, statement.metric
+        self._anchors: Mask | None = None
+        self._room: list[Entries] = []
+        lumped = np.zeros(unknowns.size)
+        for number, state in enumerate(statement.states):
+            factor = source.factors[number] if source.factors else 1.0
+            lumped[state.indices] = factor * masses[number][:, None]
+        self._operator: SparseMatrix | Vector = lumped
+        self.metric = Metric(lumped)
+        if source.factors is None:
+            self._room = [source.entries(unknowns)]
+            self._operator = operator = self._owned(SparseMatrix(unknowns, self._room))
+            self.of_metric = self._engine(
+                "distance_", System(stack, unknowns, operator, 0 * lumped), unknowns
+            )
+            check_metric(operator, np.where(held, 0.0, lumped > 0), team)
+            self.metric = Metric(operator.diagonal(), operator.apply)
+        self.main = self._engine("", self._whole_system(), unknowns)
+        if further := statement.further:
+            hessian = self._owned(Hessian(further, statement.hessian, []))
+            system = System(stack, further, hessian, np.zeros(further.size))
+            self.of_further = self._engine("equilibrium_", system, further)
+
+    def _owned[M: SparseMatrix](self, matrix: M) -> M:
+        self._stack.callback(matrix.destroy)
+        return matrix
+
+    def _engine(self, name: str, system: System, unknowns: Unknowns) -> SnesEngine:
+        forcing = _QUADRATIC_FORCING if name else _NONLINEAR_FORCING
+        prefix = options.PREFIX + name
+        return SnesEngine(self._stack, prefix, system, unknowns.write, self._team.work, forcing)
+
+    def _whole_system(self) -> System:
+        statement, unknowns = self._statement, self._statement.unknowns
+        if statement.nodal is not None:
+            lumped = self.metric.diagonal
+            return CondensedSystem(
+                self._stack, unknowns, statement.nodal, statement.hessian, lumped
+            )
+        # The components under a Norm are coupled, whether or not the energy couples them.
+        room = list(self._room)
+        for state in statement.states:
+            if state.has_norm:
+                indices = state.indices + unknowns.first
+                rows, columns = np.broadcast_arrays(indices[:, :, None], indices[:, None, :])
+                room.append(Entries(rows.ravel(), columns.ravel(), np.empty(0)))
+        hessian = self._owned(Hessian(unknowns, statement.hessian, room))
+        return System(self._stack, unknowns, hessian, self._operator)
+
+    def of_curvature(self, shared: bool) -> SnesEngine:
+        if shared and self.main.finds_curvature:
+            return self.main
+        # With a matrix of its own, it cannot disturb Newton's method.
+        system = self._whole_system()
+        if self._anchors is not None:
+            system.anchor(self._anchors)
+        return self._engine("curvature_", system, self._statement.unknowns)
+
+    def anchor(self, anchors: Mask) -> None:
+        """See `Hessian.anchor`."""
+        further = self._statement.further
+        assert further is not None and self.of_further is not None
+        self._anchors = anchors
+        self.main.system.anchor(anchors)
+        self.of_further.system.anchor(anchors[further.within(self._statement.unknowns)])

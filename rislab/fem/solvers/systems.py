@@ -1,0 +1,93 @@
+"""The linear system of a Newton step, as PETSc gets it: with all unknowns."""
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from rislab.fem.assembly.matrices import Hessian, SparseMatrix
+from rislab.fem.assembly.unknowns import Unknowns
+from rislab.system.resistance import Blocks
+from rislab.system.team import Indices, Mask, Vector
+
+
+def add_blocks(matrix: Any, indices: Indices, blocks: Vector) -> None:
+    """On rows of global indices. The matrix must be assembled afterwards."""
+    if len(indices):
+        indices = indices.astype(PETSc.IntType)
+        matrix.setValuesRCV(indices, indices, blocks.reshape(len(blocks), -1), addv=True)
+
+
+class System:
+    negatives = 0
+    """The eigenvalues of J that are not positive, and that PETSc's matrix does not show."""
+
+    def __init__(
+        self,
+        stack: ExitStack,
+        unknowns: Unknowns,
+        hessian: SparseMatrix,
+        metric: SparseMatrix | Vector,
+    ) -> None:
+        """The PETSc objects live until `stack` closes."""
+        self.unknowns, self.hessian = unknowns, hessian
+        self._vector = hessian.petsc.createVecLeft()
+        stack.callback(self._vector.destroy)
+        self._metric: Any = metric
+        if isinstance(metric, SparseMatrix):
+            self._metric = hessian.petsc.duplicate()
+            stack.callback(self._metric.destroy)
+            self._metric.axpy(1.0, metric.petsc, PETSc.Mat.Structure.SUBSET)
+
+    def anchor(self, anchors: Mask) -> None:
+        assert isinstance(self.hessian, Hessian)
+        self.hessian.anchor(anchors)
+
+    def assemble(self) -> Vector:
+        """The Hessian at what the fields hold. Returns its diagonal."""
+        self.hessian.assemble()
+        return self.hessian.diagonal()
+
+    def curve(self, v: Vector) -> Vector:
+        return self.hessian.apply(v)
+
+    def fill(
+        self, jacobian: Any, scale: Vector, shift: float, diagonal: Vector, blocks: Sequence[Blocks]
+    ) -> None:
+        """See `Engine.set_jacobian`."""
+        self.hessian.petsc.copy(jacobian, PETSc.Mat.Structure.SAME)
+        self._finish(jacobian, scale, shift, diagonal, blocks)
+
+    def _finish(
+        self, jacobian: Any, scale: Vector, shift: float, diagonal: Vector, blocks: Sequence[Blocks]
+    ) -> None:
+        if shift and isinstance(self._metric, np.ndarray):
+            diagonal = diagonal + shift * self._metric * scale**2
+        elif shift:
+            jacobian.axpy(shift, self._metric, PETSc.Mat.Structure.SAME)
+        self._vector.array_w[:] = scale
+        jacobian.diagonalScale(self._vector, self._vector)
+        self._vector.array_w[:] = diagonal
+        jacobian.setDiagonal(self._vector, PETSc.InsertMode.ADD_VALUES)
+        for groups, matrices in blocks:
+            add_blocks(jacobian, groups + self.unknowns.first, matrices)
+        if blocks:
+            jacobian.assemble()
+
+    def kept(self, x: Vector) -> Vector:
+        """The entries that PETSc's system has."""
+        return x
+
+    def with_same_norm(self, residual: Vector, norm: float) -> Vector:
+        """For SNES, a vector of its size that has the `norm` of the whole `residual`."""
+        return residual
+
+    def reduce(self, rhs: Vector) -> Vector:
+        """The right-hand side for PETSc's system."""
+        return rhs
+
+    def expand(self, solution: Vector, rhs: Vector) -> Vector:
+        """The whole solution for `rhs`, from that of PETSc's system."""
+        return solution

@@ -1,0 +1,42 @@
+"""All that the user gave, checked and compiled."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import ufl
+from dolfinx import fem
+
+from rislab.fem.assembly.derivatives import Derivatives
+from rislab.fem.assembly.load_samples import Signals
+from rislab.fem.assembly.matrices import BlockSource
+from rislab.fem.assembly.unknowns import Unknowns
+from rislab.fem.statement.accumulated import Accumulated
+from rislab.fem.statement.conditions import Condition
+from rislab.fem.statement.coupling import Estimate
+from rislab.fem.statement.metric import MetricSource
+from rislab.fem.statement.states import State
+from rislab.system.team import Vector
+
+
+@dataclass(frozen=True)
+class Statement:
+    source: ufl.Form
+    states: list[State]
+    unknowns: Unknowns
+    """The states, and then the further fields."""
+    further: Unknowns | None
+    nodal: Unknowns | None
+    """Those that stay in the linear system, if states on cells are condensed."""
+    time: fem.Constant
+    loads: dict[Any, Callable[..., Any]]
+    conditions: list[Condition]
+    accumulated: list[Accumulated]
+    estimates: list[Estimate]
+    derivatives: Derivatives
+    hessian: BlockSource
+    degree: float
+    metric: MetricSource
+    probes: dict[str, Any]
+    signals: Signals
+    corners: Vector

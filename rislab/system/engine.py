@@ -1,0 +1,58 @@
+"""The linear algebra that a back end supplies."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+from rislab.system.resistance import Blocks
+from rislab.system.team import Vector
+
+TOLERANCE = 1e-8  # on the residual, relative to the forces at play
+MAX_ITERATIONS = 60
+
+
+class Iteration(Protocol):
+    """What an engine drives: Newton's method, on a system without units."""
+
+    error: float  # the norm of `scaled_residual`
+
+    def scaled_residual(self) -> Vector: ...
+
+    def scaled_unknowns(self) -> Vector: ...
+
+    def linearise(self) -> Vector:
+        """Set the Jacobian, and return the right-hand side."""
+
+    def advance(self, solution: Vector | None) -> None: ...
+
+
+class Engine(Protocol):
+    """Linear algebra for the generalised Jacobian J, and the loop of Newton's method."""
+
+    stale_contraction: float
+    """An old Hessian serves on while one iteration shrinks the residual by this factor."""
+
+    def assemble_hessian(self, x: Vector) -> Vector:
+        """Store the Hessian H at `x`, and return its diagonal."""
+
+    def curve(self, v: Vector) -> Vector:
+        """`H v`."""
+
+    def set_jacobian(
+        self, scale: Vector, shift: float, diagonal: Vector, blocks: Sequence[Blocks]
+    ) -> None:
+        """Set `J = diag(scale) (H + shift·V) diag(scale) + diag(diagonal) + blocks`."""
+
+    def solve(self, rhs: Vector) -> Vector | None:
+        """`J⁻¹ rhs`, or None on a breakdown."""
+
+    def negative_eigenvalues(self) -> int:
+        """Of J, as far as the last solve has shown."""
+
+    def is_definite(self) -> bool | None:
+        """Whether J is positive definite, or None if only iteration can tell."""
+
+    def precondition(self, rhs: Vector) -> Vector:
+        """After `is_definite`: `J⁻¹ rhs` if that gave an answer, and else an approximation."""
+
+    def iterate(self, descent: Iteration) -> None:
+        """Call `linearise` and `advance` until `scaled_residual` is small, or raise."""
