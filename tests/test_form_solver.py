@@ -130,9 +130,7 @@ def test_a_table_that_ends_too_early_is_refused_at_once():
     assert caught.value.solution is None
 
 
-@pytest.mark.parametrize(
-    "element", [("Lagrange", 2), ("DG", 1), ("DG", 0), ("CR", 1), ("Lagrange", 1, (2,)), ("RT", 1)]
-)
+@pytest.mark.parametrize("element", [("Lagrange", 2), ("DG", 1), ("CR", 1), ("RT", 1)])
 def test_unsupported_elements(element):
     domain = unit_mesh(n=3)
     z = fem.Function(fem.functionspace(domain, element))

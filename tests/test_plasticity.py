@@ -139,9 +139,11 @@ def test_the_thick_cylinder_ends_soon_at_its_limit_pressure():
     assert run.steps < 150
 
 
-def test_the_limit_pressure_converges():
-    coarse, fine = (100 * collapse(cells, rtol=3e-5).t[-1] - LIMIT_PRESSURE for cells in (1, 2))
-    assert abs(fine) < abs(coarse) / 3
+def test_the_partly_plastic_cylinder_converges():
+    *coarse, fine = (
+        rislab.solve(cylinder(n), 0.74, tau=0.02).probes["opening"][-1] for n in (2, 4, 12)
+    )
+    assert abs(coarse[1] - fine) < min(abs(coarse[0] - fine) / 2, 0.01 * fine)
 
 
 def test_hills_sphere_converges():

@@ -205,7 +205,7 @@ def test_folders_of_format_1_open_and_resume(name, problem, settings, tmp_path):
     np.testing.assert_array_equal(resumed.energy[:13], stored.energy)
     assert np.isnan(resumed.curvature[:13]).all()
     np.testing.assert_equal(rislab.load(folder).energy, resumed.energy)
-    fresh = rislab.solve(problem(), **settings)
+    fresh = rislab.solve(problem(), **settings, stability=False)  # as the stored steps were
     if name == "damage-bar":  # the stored steps entered the jump 3% late, and a new run does not
         assert [jump.t for jump in resumed.jumps] == [stored.t[-1]]
         ends = [run.energy[-1] + run.dissipated[-1] for run in (resumed, fresh)]
@@ -225,3 +225,45 @@ def test_format_1_with_its_own_rules_and_a_probe_named_as_a_new_column(tmp_path)
     z = run.probes["curvature"][-1]
     assert np.exp(z) + 6 * z**5 == pytest.approx(5 - 1)
     assert 0 < run.curvature[-1] < np.inf
+
+
+PLASTIC = """
+import rislab
+from test_plasticity import CYCLE, shell, roller, E, NU, YIELD, FormProblem, fem, ufl
+from rislab.plasticity import plastic_strain, von_mises
+mesh = shell(2)
+u, p = fem.Function(fem.functionspace(mesh, ("P", 3, (2,)))), plastic_strain(mesh, 4)
+t, pull = fem.Constant(mesh, 0.0), fem.Constant(mesh, 0.0)
+density, dissipation = von_mises(u, p, E=E, nu=NU, yield_stress=YIELD, isotropic=3e3)
+bcs = [roller(u, 0, 0.0, pull), roller(u, 1)]
+problem = FormProblem(
+    (density + 1e4 * u[0] ** 2) * ufl.dx, p, t, dissipation, bcs, equilibrium=[u],
+    loads={pull: lambda time: 5 * CYCLE(time)},
+)
+settings = {"t_end": 5.0, "rtol": 1e-2}
+"""
+TIRED = """
+import rislab.fem
+from test_dissipations import tired_bar
+problem, settings = tired_bar(0.8, 7), {"t_end": 7.0}
+"""
+
+
+@pytest.mark.exclusive
+@pytest.mark.parametrize("source", [PLASTIC, TIRED], ids=["plastic", "fatigue"])
+def test_a_run_with_a_history_is_killed_and_resumed_on_other_ranks(source, tmp_path):
+    (tmp_path / "mine.py").write_text("import rislab.fem" + source)
+    words = [*RISLAB, "run", tmp_path / "mine.py", "--no-plots", "--quiet", "--out"]
+    environment = os.environ | {"PYTHONPATH": str(DATA.parent)}
+    execute(*words, tmp_path / "whole", env=environment)
+    whole, folder = rislab.load(tmp_path / "whole"), tmp_path / "parts"
+    for ranks, share in ((2, 0.4), (1, 0.8)):
+        command = on_ranks(ranks, *words, folder, "--resume", "--checkpoint-seconds", 0)
+        with subprocess.Popen(command, stderr=subprocess.PIPE, env=environment) as process:
+            wait_for_rows(folder, share * whole.steps, process)
+            for member in [*psutil.Process(process.pid).children(recursive=True)[::-1], process]:
+                member.kill()
+    assert rislab.load(folder).steps < whole.steps
+    execute(*words, folder, "--resume", env=environment, ranks=2)
+    assert whole.dissipated[-1] > 0
+    assert_same_curve(rislab.load(folder), whole, atol=1e-5)

@@ -13,15 +13,15 @@ class Anderson:
         self._weights, self._team = weights, team
         self._images: list[Vector] = []
         self._defects: list[Vector] = []
-        self._size = np.inf
 
     def next(self, estimate: Vector, image: Vector) -> Vector:
-        """Where the iteration moves away it is left to, since that fixed point is unstable."""
+        """An iteration that runs away in one direction may: that fixed point is unstable."""
         defect = image - estimate
-        (size,) = self._team.sum(defect**2 @ self._weights)
-        if size >= self._size:
-            self._images, self._defects = [], []
-        self._size = size
+        if self._defects:
+            last = self._defects[0]
+            (growth,) = self._team.sum((defect - last) * last @ self._weights)
+            if growth >= 0:
+                self._images, self._defects = [], []
         self._images = [image, *self._images[:_DEPTH]]
         self._defects = [defect, *self._defects[:_DEPTH]]
         if len(self._images) == 1:

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from rislab.errors import InputError
 from rislab.input.groups import Group, Named
-from rislab.system.team import Vector
 
+type Vector = NDArray[np.float64]
 type Indices = NDArray[np.int64]
 
 DIMENSIONS = {

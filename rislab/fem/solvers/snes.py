@@ -127,6 +127,9 @@ class SnesEngine:
 
     def _renew_preconditioner(self) -> None:
         self._work.factorisations += 1
+        if self.system.unknowns.comm.allreduce(self._pc.getFailedReason()):
+            self._pc.reset()  # or PETSc's own Cholesky would report its zero pivot for ever
+            self._ksp.setOperators(self._jacobian, self._preconditioned)
         self._jacobian.copy(self._preconditioned, PETSc.Mat.Structure.SAME)
         self._reuse.renewed()
         self._negatives = None
