@@ -5,6 +5,7 @@ factorisation in each iteration. It shares only the mesh, the loads and the mate
 """
 
 import time
+from itertools import pairwise
 from typing import NamedTuple
 
 from mpi4py import MPI  # noqa: F401
@@ -103,7 +104,7 @@ def run(cells: int, steps: int) -> Curve:
     on_top.value = plate.ON_TOP.values.max()
     tolerance = 1e-8 * imbalance()
     times, displacements, iterations = np.linspace(0, 4, 4 * steps + 1), [0.0], 0
-    for last, t in zip(times, times[1:], strict=False):
+    for last, t in pairwise(times):
         on_top.value, on_side.value = plate.ON_TOP(t), plate.ON_SIDE(t)
         if last % 1 == 0:  # at a corner the plate unloads
             tangent.x.array[:] = np.tile(ELASTIC.ravel(), len(plastic))

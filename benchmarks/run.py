@@ -9,6 +9,7 @@ from pathlib import Path
 
 import defaults
 import notched
+import plasticity
 import scaling
 import work_precision
 
@@ -21,6 +22,8 @@ BENCHMARKS = {
     "fracture": notched.compare,
     "checks": defaults.cost,
     "defaults": defaults.accuracy,
+    "plasticity": plasticity.compare,
+    "plastic-meshes": plasticity.meshes,
 }
 
 parser = argparse.ArgumentParser(description=__doc__)

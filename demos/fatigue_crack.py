@@ -4,8 +4,8 @@
     R(α') = ∫ f(ᾱ) (3 Gc / 8ℓ) α' dx for α' ≥ 0, and ∞ otherwise;   α ≤ 1
     ᾱ = the summed rises of g(α) ψ,   f = (2 α_T / (ᾱ + α_T))² above α_T, and else 1
 
-This is AT1 with the fatigue of Carrara, Ambati, Alessi and De Lorenzis, in kN and mm. It is the upper
-half of a notched square, whose top moves up and down once in each unit of time.
+This is AT1 with the fatigue of Carrara, Ambati, Alessi and De Lorenzis, in kN and mm. It is the
+upper half of a notched square, whose top moves up and down once in each unit of time.
 """
 
 from mpi4py import MPI
@@ -56,10 +56,10 @@ problem = FormProblem(
 
 
 def is_broken(step: rislab.Step) -> bool:
-    """It has less than a tenth of its first stiffness, of about 400 kN/mm."""
+    """It has less than a quarter of its first stiffness, of about 400 kN/mm."""
     return (
         step.probes["displacement"] > AMPLITUDE / 2
-        and step.probes["force"] < 40 * step.probes["displacement"]
+        and step.probes["force"] < 100 * step.probes["displacement"]
     )
 
 
@@ -72,4 +72,5 @@ solution = rislab.solve(
     overwrite=flags.overwrite,
     progress=True,
 )
-say(solution, f"It breaks in cycle {int(solution.t[-1]) + 1}. See {flags.out / 'probes.png'}")
+fate = f"breaks in cycle {int(solution.t[-1]) + 1}" if solution.t[-1] < CYCLES else "survives"
+say(solution, f"It {fate}. See {flags.out / 'probes.png'}")

@@ -64,3 +64,31 @@ def test_the_quenched_slab_has_a_row_of_cracks(tmp_path):
     assert np.ptp(face(before)) < 1e-6 < face(before).min()
     cracked = np.pad(face(run.s[-1]) > 0.95, 1)
     assert np.count_nonzero(np.diff(cracked)) // 2 >= 3
+
+
+def test_the_cylinder_flows_at_its_limit_pressure(tmp_path):
+    run = rislab.load(demo("thick_cylinder", tmp_path))
+    assert run.t[-1] == pytest.approx(2 / np.sqrt(3) * 250 * np.log(1.3), rel=0.01)
+
+
+def test_the_plate_yields_and_never_jumps(tmp_path):
+    run = rislab.load(demo("perforated_plate", tmp_path))
+    assert not run.jumps
+    assert run.dissipated[-1] > 0
+    assert run.energy[-1] - run.energy[0] + run.dissipated[-1] == pytest.approx(
+        run.work[-1], abs=1e-3 * run.dissipated[-1]
+    )
+
+
+def test_half_of_the_pull_out_stays(tmp_path):
+    moved = rislab.load(demo("pull_out", tmp_path)).probes["displacement"]
+    assert moved.max() == pytest.approx(3e5**2 / (2 * 210e9 * 2e-3 * 4e5), rel=0.01)
+    assert moved[-1] == pytest.approx(moved.max() / 2, rel=0.01)
+
+
+def test_equal_cycles_break_the_specimen(tmp_path):
+    run = rislab.load(demo("fatigue_crack", tmp_path))
+    assert 3 < run.t[-1] < 40
+    peaks = [run.at(t=t).probes["force"] for t in np.arange(0.5, run.t[-1])]
+    assert np.all(np.diff(peaks) <= 1e-6 * peaks[0])
+    assert peaks[-1] < peaks[0] / 2

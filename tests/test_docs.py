@@ -15,7 +15,7 @@ DOCS = ROOT / "docs"
 
 
 @pytest.mark.exclusive
-@pytest.mark.parametrize("page", ["tutorial", "api", "cli", "formats", "fracture"])
+@pytest.mark.parametrize("page", ["tutorial", "api", "cli", "formats", "fracture", "plasticity"])
 def test_the_code_runs(page, tmp_path):
     """A block that starts with a comment naming a file is that file. Other blocks are run."""
     (tmp_path / "meshes").symlink_to(ROOT / "meshes")

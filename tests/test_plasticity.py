@@ -88,7 +88,7 @@ def test_a_saturating_law_under_force_control():
 
 
 def shell(cells, comm=WORLD, sphere=False, outer=1.3):
-    """A quarter of a thick cylinder or an eighth of a sphere, of second order, with inner radius 1."""
+    """A quarter of a thick cylinder or an eighth of a sphere, of second order, with bore 1."""
     if sphere:
         box = mesh.create_unit_cube(MPI.COMM_SELF, cells, cells, cells, mesh.CellType.tetrahedron)
     else:

@@ -158,7 +158,8 @@ class FormModel(Model):
             self._assumed, self._assumed_resistance = (t, x), None
             if self._history.quantities or self.statement.estimates:
                 self.unknowns.write(x)
-                for each in (self._history, *self.statement.estimates):
+                self._history.assume()
+                for each in self.statement.estimates:
                     each.assume()
 
     def resistance_at(self, t: float, x: Vector) -> Resistance:
@@ -179,7 +180,8 @@ class FormModel(Model):
             self._commit_fields()
 
     def _commit_fields(self) -> None:
-        for each in (self._history, *self.statement.estimates):
+        self._history.commit()
+        for each in self.statement.estimates:
             each.commit()
 
     @cached_property

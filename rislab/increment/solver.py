@@ -198,7 +198,7 @@ class Increment:
         return found, converged
 
     def _mismatch(self, found: Iterate) -> float:
-        """The imbalance of forces under the thresholds and accumulations that `found` itself has."""
+        """The imbalance of forces under the thresholds and accumulations of `found` itself."""
         model, t = self._model, self.start.t
         resistance = replace(model.resistance_at(t, found.x), hardening=None)
         gradient = model.evaluate(t, found.x)[1] if model.energy_remembers else found.gradient

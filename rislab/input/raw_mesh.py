@@ -116,7 +116,8 @@ def _curved_cells(blocks: list[Block], kind: str, path: Path) -> Indices | None:
     if counts != {_SECOND_ORDER[kind]}:
         raise InputError(
             f"{path} has {kind} cells of {sorted(counts)} nodes, and curved ones need "
-            f"{_SECOND_ORDER[kind]}. Save it with complete second-order elements, or leave out curved."
+            f"{_SECOND_ORDER[kind]}. Save it with complete second-order elements, "
+            "or leave out curved."
         )
     nodes = np.concatenate(members)
     return nodes[np.unique(np.sort(nodes, axis=1), axis=0, return_index=True)[1]]

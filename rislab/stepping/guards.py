@@ -50,8 +50,9 @@ class Guards:
         if self._jump and (how := self._collapse(self._jump)):
             return (
                 f"The body collapses under its load: {how}. So this is the limit load"
-                f"{self._model.describe_loads(step.t)}. To go past it, prescribe a displacement and "
-                "not a force. To end here as a success, give stop; to follow on, raise collapse."
+                f"{self._model.describe_loads(step.t)}. To go past it, prescribe a displacement "
+                "and not a force. To end here as a success, give stop; to follow on, "
+                "raise collapse."
             )
         spent = step.dissipated + step.viscous
         if settings.tol is not None and settings.tol < EPS * spent:

@@ -289,7 +289,7 @@ class Resistance:
         limits: Limits,
         cautious: bool,
     ) -> Linearisation:
-        """`residual` is the shortest element for `force`, and `stiffness` the Jacobian's diagonal."""
+        """`residual` is the shortest element for `force`; `stiffness` the Jacobian's diagonal."""
         hardness = self._hardness(np.where(v == 0, -residual, v)) if self.hardening else 0.0
         if self.hardening:
             stiffness = stiffness + np.maximum(hardness, 0.0)

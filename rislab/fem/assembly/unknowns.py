@@ -21,7 +21,6 @@ from rislab.errors import InputError
 from rislab.system.noise import scrambled
 from rislab.system.team import Indices, Vector
 
-
 _MAX_WIDTH = 9
 
 

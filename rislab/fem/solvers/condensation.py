@@ -209,7 +209,7 @@ def _transposed_times(matrices: Vector, rows: Vector) -> Vector:
 
 
 def _inverted(matrices: Vector) -> tuple[Vector, int]:
-    """The inverses of symmetric matrices, and the count of their eigenvalues that are not positive."""
+    """The inverses of symmetric matrices, and how many eigenvalues are not positive."""
     with suppress(np.linalg.LinAlgError):
         np.linalg.cholesky(matrices)
         return np.linalg.inv(matrices), 0

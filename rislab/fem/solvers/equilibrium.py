@@ -28,7 +28,7 @@ class Equilibrium:
     def solve(
         self, evaluate: Evaluate, x: Vector, reduction: float
     ) -> tuple[Vector, float, Vector]:
-        """Start from `x`, which the fields hold. Returns the minimiser, and what `evaluate` gives."""
+        """Start from `x`, which the fields hold. Returns the minimiser and its `evaluate`."""
         places, latest = self._places, (x, *evaluate(x))
         evaluated = origin = x[places]
 

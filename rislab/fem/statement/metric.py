@@ -41,8 +41,8 @@ class MetricSource:
             self._operator = BilinearForm(forms.compiled(forms.with_fixed_rules(value), team))
         elif not single or not all(team.gather(_is_matrix_on(value, space))):
             raise InputError(
-                "metric is not usable. Give a positive number, or one for each state. For one scalar "
-                "state, a bilinear form or an assembled PETSc matrix on its space will do too."
+                "metric is not usable. Give a positive number, or one for each state. For one "
+                "scalar state, a bilinear form or an assembled PETSc matrix on its space will do."
             )
 
     def entries(self, unknowns: Unknowns) -> Entries:
