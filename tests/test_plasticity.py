@@ -1,6 +1,7 @@
 """Plasticity against closed forms."""
 
 import math
+import runpy
 
 import basix.ufl
 import numpy as np
@@ -8,9 +9,11 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from fem_support import MPI, WORLD, integral, on_side, unit_mesh
+from support import ROOT
 from ufl import dx, inner
 
 import rislab
+from rislab.examples import perforated_plate as plate
 from rislab.fem import FormProblem, PathLength, reaction
 from rislab.plasticity import ductile, plastic_strain, von_mises
 
@@ -222,3 +225,28 @@ def test_ductile_damage_starts_at_its_plastic_strain_and_goes_on(cell, cells, el
     )
     assert run.probes["stress"].max() == pytest.approx(YIELD, rel=1e-5)
     assert run.probes["stress"][-1] < 0.8 * YIELD
+
+
+def test_steins_elastic_plate():
+    errors = []
+    for cells in (4, 12):
+        domain = plate.quarter_plate(cells)
+        u = fem.Function(fem.functionspace(domain, ("P", 2, (2,))))
+        p, t = plastic_strain(domain), fem.Constant(domain, 0.0)
+        density, dissipation = von_mises(u, p, E=plate.E, nu=plate.NU, yield_stress=1e5)
+        lift = u[1] * plate.loaded_edges(domain)[0]
+        energy, bcs = density * dx - 450 * t * lift, plate.supports(u.function_space)
+        rislab.solve(FormProblem(energy, p, t, dissipation, bcs, equilibrium=[u]), 1.0)
+        at_corner = np.isclose(u.function_space.tabulate_dof_coordinates()[:, :2], 100).all(axis=1)
+        corner = WORLD.allreduce(u.x.array[1::2][at_corner].max(initial=0.0), MPI.MAX)
+        errors.append(np.abs([corner / 0.20951 - 1, integral(lift) / 20.40344 - 1]))
+    assert np.all(errors[1] < np.minimum(errors[0] / 4, 1e-4))
+
+
+@pytest.mark.skipif(WORLD.size > 1, reason="the baseline is a serial script")
+def test_the_plate_agrees_with_return_mapping():
+    baseline = runpy.run_path(ROOT / "benchmarks" / "return_mapping.py")["run"](3, 128)
+    run = rislab.solve(plate.problem(3), 4.0)
+    gap = np.interp(baseline.t, run.t, run.probes["displacement"]) - baseline.displacement
+    assert abs(gap).max() < 1e-3 * np.ptp(baseline.displacement)
+    assert run.counters["newton_iterations"] <= 6 * run.counters["increments"]

@@ -227,6 +227,19 @@ def test_format_1_with_its_own_rules_and_a_probe_named_as_a_new_column(tmp_path)
     assert 0 < run.curvature[-1] < np.inf
 
 
+def test_format_2_opens_and_resumes_with_its_plastic_history(tmp_path):
+    """tests/data/format-2 must never be written again."""
+    folder = shutil.copytree(DATA / "format-2" / "hardening", tmp_path / "run")
+    file = runpy.run_path(DATA / "format-2" / "hardening.py")
+    stored = rislab.load(folder)
+    assert stored.t[-1] < 2
+    assert stored.dissipated[-1] > 0
+    run = rislab.solve(file["problem"](), **file["settings"], out=folder, resume=True, plots=False)
+    np.testing.assert_array_equal(run.energy[: stored.steps + 1], stored.energy)
+    fresh = rislab.solve(file["problem"](), **file["settings"])
+    assert run.probes["shear"][-1] == pytest.approx(fresh.probes["shear"][-1], rel=1e-6)
+
+
 PLASTIC = """
 import rislab
 from test_plasticity import CYCLE, shell, roller, E, NU, YIELD, FormProblem, fem, ufl
