@@ -55,6 +55,15 @@ def test_a_dragged_puck_follows_the_tractrix():
     assert run.dissipated[-1] == pytest.approx(math.log(math.cosh(3)), rel=0.005)
 
 
+def test_a_puck_led_round_a_circle_lags_in_proportion_to_rtol():
+    """Its residuals are of second order in the lag, so they alone would allow √rtol."""
+    problem = puck(circling, rislab.Norm(1.0), corners=[1])
+    for rtol in (4e-3, 1e-3):
+        run = rislab.solve(problem, 6.0, rtol=rtol)
+        assert np.linalg.norm(run.z[-1]) == pytest.approx(math.sqrt(3**2 - 1), rel=8 * rtol)
+        assert run.steps < 0.4 / rtol
+
+
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_blocks_have_a_norm_each(scheme):
     force = np.array([3.0, 4.0, 0.0, -2.0, 0.6, 0.0])

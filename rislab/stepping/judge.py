@@ -19,6 +19,8 @@ from rislab.system.team import Vector
 
 # Where a front travels, the direction of a jump turns in each step, and no error builds up.
 SHORT_STEP_LICENCE = 1e4
+# The lag falls only as the step does, so the full accuracy of the state would be dear.
+_LAG_LICENCE = 4
 
 
 @dataclass(frozen=True, slots=True)
@@ -105,14 +107,17 @@ class Judge:
             distance, end = self.glimpse(segment.end)
         else:
             distance, end = self.distance_from_initial(segment.end), readings(model, segment.end)
+        imbalance = self._allowed_imbalance(trial) + doubt
         straightness = Straightness(
             model,
             segment,
-            self._allowed_imbalance(trial) + doubt,
+            imbalance,
             (self._start[1], end),
             self.extent.bounds(end),
             self._reading_shares(trial, len(end)),
         )
+        # Squared, since the controller expects a deviation to grow as the square of the step.
+        straightness.state_ratio = (self._lag(trial) / (_LAG_LICENCE * imbalance or math.inf)) ** 2
         tolerances = self._tolerances(trial, distance, doubt)
         residuals = measure(self._solvers, segment, tolerances, self._spacing, straightness)
         passed_on = float(4 * residual) + trial.outcome.mismatch
@@ -164,6 +169,17 @@ class Judge:
         if trial.onset_drive:  # a kink, but a slight one
             allowed = max(allowed, min(2 * self._load_change(trial), trial.onset_drive / 20))
         return allowed
+
+    def _lag(self, trial: Trial) -> float:
+        """The error, as a force, of a slip that takes the direction of its end for all its way.
+
+        It is of first order in the angle that the force turns, and the residuals of second.
+        """
+        model, segment = self._model, trial.segment
+        if not model.resistance.norms or not trial.is_plain or trial.instant or segment.norm == 0:
+            return 0.0
+        share = model.resistance.turning(segment.change, segment.start.gradient)
+        return float(model.team.sum(share)[0]) / segment.norm / 2
 
     def _reading_shares(self, trial: Trial, count: int) -> Vector:
         segment = trial.segment

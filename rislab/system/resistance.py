@@ -327,6 +327,16 @@ class Resistance:
         rises = np.abs(force + l1.up) <= np.abs(force - l1.down)
         return l1.orthant(np.where(v == 0, np.where(rises, 1.0, -1.0), v), limits)
 
+    def turning(self, v: Vector, force: Vector) -> float:
+        """This rank's sum over the groups of `|v|` times the part of `force` across `v`."""
+        total, force = 0.0, force * ~self.is_held
+        for norm in self.norms:
+            rows, moves = force[norm.groups], v[norm.groups]
+            headings = _directions(moves)
+            across = rows - np.einsum("ni,ni->n", rows, headings)[:, None] * headings
+            total += float(_lengths(across) @ _lengths(moves))
+        return total
+
     def between(self, x: Vector, y: Vector) -> "Resistance":
         """For the stable set between `x` and `y`: with no bounds, since one bears any force."""
         if not self.bounded:
