@@ -176,7 +176,8 @@ def test_two_states_keep_their_own_thresholds_bounds_and_names(scheme, shared_pa
         loads={force: cycle},
         bounds=[None, (-1, 2)],
     )
-    rislab.solve(problem, 2.0, 1e-4, scheme=scheme, out=shared_path, plots=False)
+    # At this rate of load, lagged ends up to √(16 tol) behind.
+    rislab.solve(problem, 2.0, 4e-5, scheme=scheme, out=shared_path, plots=False)
     reader = pyvista.get_reader(shared_path / "fields.pvd")
     reader.set_active_time_value(reader.time_values[-1])
     grid = reader.read()[0]
