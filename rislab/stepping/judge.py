@@ -117,7 +117,7 @@ class Judge:
             self._reading_shares(trial, len(end)),
         )
         # Squared, since the controller expects a deviation to grow as the square of the step.
-        straightness.state_ratio = (self._lag(trial) / (_LAG_LICENCE * imbalance or math.inf)) ** 2
+        straightness.state_ratio = self._lag(trial, imbalance) ** 2
         tolerances = self._tolerances(trial, distance, doubt)
         residuals = measure(self._solvers, segment, tolerances, self._spacing, straightness)
         passed_on = float(4 * residual) + trial.outcome.mismatch
@@ -170,8 +170,8 @@ class Judge:
             allowed = max(allowed, min(2 * self._load_change(trial), trial.onset_drive / 20))
         return allowed
 
-    def _lag(self, trial: Trial) -> float:
-        """The error, as a force, of a slip that takes the direction of its end for all its way.
+    def _lag(self, trial: Trial, imbalance: float) -> float:
+        """The error of a slip that takes the direction of its end, over what is allowed.
 
         It is of first order in the angle that the force turns, and the residuals of second.
         """
@@ -179,7 +179,11 @@ class Judge:
         if not model.resistance.norms or not trial.is_plain or trial.instant or segment.norm == 0:
             return 0.0
         share = model.resistance.turning(segment.change, segment.start.gradient)
-        return float(model.team.sum(share)[0]) / segment.norm / 2
+        lag = float(model.team.sum(share)[0]) / segment.norm / 2
+        # However soft the body, as at a limit load, the state strays by at most angle times path.
+        straight = self.extent.state / max(self.extent.path, self.extent.state)
+        harmless = self.accuracy.state * straight * segment.dissipated / segment.norm
+        return lag / (_LAG_LICENCE * max(imbalance, harmless) or math.inf)
 
     def _reading_shares(self, trial: Trial, count: int) -> Vector:
         segment = trial.segment
