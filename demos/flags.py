@@ -1,9 +1,11 @@
-"""The flags that all demos share."""
+"""The flags that all demos share, and the report of those that break a specimen."""
 
 import argparse
 import itertools
 from pathlib import Path
+from typing import Any
 
+import rislab
 from rislab.launcher import announced_rank
 
 IS_ROOT = announced_rank() == 0
@@ -29,3 +31,13 @@ def parse(name: str, description: str | None) -> argparse.Namespace:
 def say(*lines: object) -> None:
     if IS_ROOT:
         print(*lines, sep="\n")
+
+
+def solve_specimen(problem: Any, settings: dict, flags: argparse.Namespace, unit: str) -> None:
+    """Its probes are force, in that unit, and displacement, in mm."""
+    solution = rislab.solve(
+        problem, **settings, out=flags.out, overwrite=flags.overwrite, progress=True
+    )
+    force, displacement = solution.probes["force"], solution.probes["displacement"]
+    say(solution, f"Peak: {force.max():.4g} {unit} at {displacement[force.argmax()]:.4g} mm")
+    say(f"See {flags.out / 'force_displacement.png'}, and run: rislab plot {flags.out} --animate")

@@ -10,22 +10,12 @@ rislab/examples/notched_tension.py sets the problem up.
 
 from pathlib import Path
 
-from flags import parse, say
+from flags import parse, solve_specimen
 
-import rislab
 from rislab.examples import notched_tension
 
 flags = parse("notched_tension", __doc__)
 mesh = (
     Path(__file__).parents[1] / "meshes" / ("notched_coarse.msh" if flags.quick else "notched.msh")
 )
-solution = rislab.solve(
-    notched_tension.problem(mesh),
-    **notched_tension.settings,
-    out=flags.out,
-    overwrite=flags.overwrite,
-    progress=True,
-)
-force, displacement = solution.probes["force"], solution.probes["displacement"]
-say(solution, f"Peak: {force.max():.3f} kN at {displacement[force.argmax()]:.5f} mm")
-say(f"See {flags.out / 'force_displacement.png'}, and run: rislab plot {flags.out} --animate")
+solve_specimen(notched_tension.problem(mesh), notched_tension.settings, flags, "kN")

@@ -1,22 +1,29 @@
 """Phase-field fracture energies, in plain UFL. The solver knows nothing of them.
 
-`at1` and `at2` return the energy density and the dissipation for a displacement `u` and a damage
-`alpha`, from Young's modulus, Poisson's ratio, the toughness and the length scale. Pass
-`bounds=(0, 1)` and `equilibrium=[u]` with them. Two dimensions mean plane strain, and a scalar
-`u` a bar. With `fatigue`, the toughness falls once the degraded energy's rises add up to that.
+`at1`, `at2` and `cohesive` return the energy density and the dissipation for a displacement `u`
+and a damage `alpha`, from Young's modulus, Poisson's ratio, the toughness and the length scale.
+Pass `bounds=(0, 1)` and `equilibrium=[u]` with them. A scalar `u` means a bar. docs/fracture.md
+has the formulas.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
-from ufl import conditional, grad, inner, max_value, sym, tr
+from numpy.typing import ArrayLike
+from ufl import grad, inner, max_value
 
 from rislab.errors import InputError
+from rislab.splits import Elasticity, Expression
 from rislab.system.dissipation import L1
 
-__all__ = ["at1", "at2"]
+__all__ = ["at1", "at2", "cohesive", "initial_crack"]
 
-type Expression = Any
+_SOFTENING = {"linear": (-0.5, 0.0), "cornelissen": (1.3868, 0.6567)}  # Wu's a2 and a3
+
+
+def _quadratic(alpha: Expression) -> Expression:
+    return (1 - alpha) ** 2
 
 
 def at1(
@@ -27,16 +34,19 @@ def at1(
     nu: Expression,
     Gc: Expression,
     ell: Expression,
-    split: bool = False,
+    split: bool | str = False,
+    gamma: Expression = 0,
+    plane: str = "strain",
+    degradation: Callable[[Expression], Expression] = _quadratic,
     residual: float = 1e-6,
     fatigue: Expression | None = None,
 ) -> tuple[Expression, L1]:
     """Elastic up to a threshold. The term linear in the damage is the dissipation."""
     check_material(nu, E=E, Gc=Gc, ell=ell, fatigue=fatigue)
-    degraded, spared = _elastic(u, alpha, E, nu, split, residual)
-    Gc = Gc * _tiredness(degraded, fatigue)
-    spreading = 3 * Gc * ell / 8 * inner(grad(alpha), grad(alpha))
-    return degraded + spared + spreading, L1(up=3 * Gc / (8 * ell), down=math.inf)
+    law = Elasticity(E, nu, split, gamma, plane)
+    elastic, toughness = _weakened(u, law, _own(degradation, alpha) + residual, Gc, fatigue)
+    spreading = 3 * toughness * ell / 8 * inner(grad(alpha), grad(alpha))
+    return elastic + spreading, L1(up=3 * toughness / (8 * ell), down=math.inf)
 
 
 def at2(
@@ -47,41 +57,90 @@ def at2(
     nu: Expression,
     Gc: Expression,
     ell: Expression,
-    split: bool = False,
+    split: bool | str = False,
+    gamma: Expression = 0,
+    plane: str = "strain",
+    degradation: Callable[[Expression], Expression] = _quadratic,
     residual: float = 1e-6,
     fatigue: Expression | None = None,
 ) -> tuple[Expression, L1]:
     """Damage from the first load on. The crack's energy is stored; R only forbids healing."""
     check_material(nu, E=E, Gc=Gc, ell=ell, fatigue=fatigue)
-    degraded, spared = _elastic(u, alpha, E, nu, split, residual)
-    Gc = Gc * _tiredness(degraded, fatigue)
-    crack = Gc / 2 * (alpha**2 / ell + ell * inner(grad(alpha), grad(alpha)))
-    return degraded + spared + crack, L1(up=0.0, down=math.inf)
+    law = Elasticity(E, nu, split, gamma, plane)
+    elastic, toughness = _weakened(u, law, _own(degradation, alpha) + residual, Gc, fatigue)
+    crack = toughness / 2 * (alpha**2 / ell + ell * inner(grad(alpha), grad(alpha)))
+    return elastic + crack, L1(up=0.0, down=math.inf)
 
 
-def _elastic(
-    u: Expression, alpha: Expression, E: Expression, nu: Expression, split: bool, residual: float
+def cohesive(
+    u: Expression,
+    alpha: Expression,
+    *,
+    E: Expression,
+    nu: Expression,
+    Gc: Expression,
+    ell: Expression,
+    strength: Expression,
+    softening: str = "linear",
+    split: bool | str = False,
+    gamma: Expression = 0,
+    plane: str = "strain",
+    residual: float = 1e-6,
+) -> tuple[Expression, L1]:
+    """Wu's PF-CZM: a rod has that tensile `strength` and that `softening`, whatever `ell` is."""
+    check_material(nu, E=E, Gc=Gc, ell=ell, strength=strength)
+    if softening not in _SOFTENING:
+        raise InputError(f"softening is {softening!r}. Choose from {', '.join(_SOFTENING)}.")
+    law, (a2, a3) = Elasticity(E, nu, split, gamma, plane), _SOFTENING[softening]
+    a1 = 4 * E * Gc / (math.pi * ell * strength**2 * law.share_in_tension(u))
+    intact = _quadratic(alpha)
+    stiffness = intact / (intact + a1 * alpha * (1 + a2 * alpha * (1 + a3 * alpha)))
+    elastic, _ = _weakened(u, law, stiffness + residual, Gc, None)
+    crack = Gc / math.pi * (ell * inner(grad(alpha), grad(alpha)) - alpha**2 / ell)
+    return elastic + crack, L1(up=2 * Gc / (math.pi * ell), down=math.inf)
+
+
+def initial_crack(alpha: Any, corners: ArrayLike, energy: Any, dissipation: L1) -> None:
+    """Break `alpha` along a line or a surface, with the profile that `energy` leaves at rest.
+
+    `corners` are those of a polygonal line in 2D, and of a convex polygon in 3D, or else a list
+    of triangles. Call it while the displacement and the loads are zero.
+    """
+    from rislab.fem.statement import initial  # only here and for fatigue is DOLFINx needed
+
+    initial.cut(alpha, corners)
+    initial.relax(alpha, energy, dissipation, (0, 1))
+
+
+def _own(degradation: Callable[[Expression], Expression], alpha: Expression) -> Expression:
+    try:
+        intact, broken = (float(degradation(each)) for each in (0.0, 1.0))
+    except (TypeError, ArithmeticError):  # it has fields in it, or is no function
+        intact, broken = 1.0, 0.0
+    is_function = callable(degradation) and not hasattr(degradation, "ufl_shape")
+    if not (is_function and math.isclose(intact, 1, rel_tol=1e-2) and 0 <= broken + 1e-12 < 1):
+        raise InputError(
+            "degradation is not a function that falls from 1 at no damage. Give one such as "
+            "lambda alpha: (1 - alpha) ** 3."
+        )
+    return degradation(alpha)
+
+
+def _weakened(
+    u: Expression,
+    law: Elasticity,
+    stiffness: Expression,
+    Gc: Expression,
+    fatigue: Expression | None,
 ) -> tuple[Expression, Expression]:
-    """The degraded energy and, with `split`, that of volumetric compression, which is spared."""
-    degradation = (1 - alpha) ** 2 + residual
-    if u.ufl_shape:
-        strain = sym(grad(u))
-        bulk, dilation = E / (3 * (1 - 2 * nu)), tr(strain)
-        shear = E / (2 * (1 + nu)) * (inner(strain, strain) - dilation**2 / 3)
-    else:
-        bulk, dilation, shear = E, u.dx(0), 0
-    spared = conditional(dilation < 0, dilation**2, 0) if split else 0
-    return degradation * (shear + bulk / 2 * (dilation**2 - spared)), bulk / 2 * spared
+    """The elastic energy, and the toughness after Carrara, Ambati, Alessi and De Lorenzis."""
+    driving, spared = law.parts(u, stiffness)
+    if fatigue is not None:
+        from rislab.fem import Rises
 
-
-def _tiredness(degraded: Expression, fatigue: Expression | None) -> Expression:
-    """The share of the toughness that is left, after Carrara, Ambati, Alessi and De Lorenzis."""
-    if fatigue is None:
-        return 1
-    from rislab.fem import Rises  # only fatigue needs DOLFINx
-
-    rises = Rises(degraded, name="fatigue")
-    return (2 * fatigue / (max_value(rises, fatigue) + fatigue)) ** 2
+        rises = Rises(stiffness * driving, name="fatigue")
+        Gc = Gc * (2 * fatigue / (max_value(rises, fatigue) + fatigue)) ** 2
+    return stiffness * driving + spared, Gc
 
 
 def check_material(nu: Expression, **positive: Expression) -> None:

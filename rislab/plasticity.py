@@ -16,7 +16,8 @@ import ufl
 from dolfinx import fem
 
 from rislab.errors import InputError
-from rislab.fracture import Expression, check_material
+from rislab.fracture import check_material
+from rislab.splits import Expression
 from rislab.system.dissipation import L1, Norm
 
 __all__ = ["ductile", "plastic_strain", "stress", "tensor", "von_mises"]

@@ -92,3 +92,37 @@ def test_equal_cycles_break_the_specimen(tmp_path):
     peaks = [run.at(t=t).probes["force"] for t in np.arange(0.5, run.t[-1])]
     assert np.all(np.diff(peaks) <= 1e-6 * peaks[0])
     assert peaks[-1] < peaks[0] / 2
+
+
+def broken_nodes(folder):
+    reader = pyvista.get_reader(folder / "fields.pvd")
+    reader.set_active_time_value(reader.time_values[-1])
+    grid = reader.read()[0]
+    return grid.points[grid["z"] > 0.9].T
+
+
+def test_the_shear_crack_curves_to_the_lower_right(tmp_path):
+    run = rislab.load(demo("notched_shear", tmp_path))
+    # Cells of 0.7 ℓ make the specimen a little too strong.
+    assert 0.4947 < run.probes["force"].max() < 0.4947 * 1.12
+    x, y, _ = broken_nodes(tmp_path)
+    assert y.max() < 0.55
+    assert y.min() < 0.15
+    assert x[y < 0.3].min() > 0.55
+
+
+def test_the_panel_cracks_from_its_corner_near_the_measured_load(tmp_path):
+    run = rislab.load(demo("l_panel", tmp_path))
+    assert run.probes["force"].max() == pytest.approx(7200, rel=0.15)
+    x, y, _ = broken_nodes(tmp_path)
+    assert x.min() < 200 < x.max() < 280
+    assert 230 < y.min() < y.max() < 330
+
+
+def test_the_slanted_crack_twists(tmp_path):
+    run = rislab.load(demo("twisting_crack", tmp_path))
+    assert run.probes["force"][-1] < 0.01 * run.probes["force"].max()
+    assert all(jump.t > 1 for jump in run.jumps)
+    x, y, z = broken_nodes(tmp_path)
+    near, far = (np.polyfit(z[part], y[part], 1)[0] for part in (x < 0.3, x > 0.8))
+    assert abs(far) < near / 2

@@ -11,6 +11,7 @@ import numpy as np
 from dolfinx import fem
 from ufl import dx
 
+from rislab.examples._slit import slit_square
 from rislab.fem import Domain, FormProblem, reaction, read_mesh
 from rislab.fracture import at2
 
@@ -30,8 +31,10 @@ def default_mesh() -> Path:
     return packaged if packaged.exists() else packaged.parents[2] / "meshes" / packaged.name
 
 
-def problem(mesh: str | Path | None = None) -> FormProblem:
-    return _specimen(read_mesh(mesh or default_mesh()), E, GC, ELL, PULL_PER_TIME)
+def problem(mesh: str | Path | None = None, cells: int | None = None) -> FormProblem:
+    """With `cells`, on that many uniform squares a side."""
+    domain = slit_square(cells) if cells else read_mesh(mesh or default_mesh())
+    return _specimen(domain, E, GC, ELL, PULL_PER_TIME)
 
 
 def _specimen(

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -142,11 +142,19 @@ def read_mesh(
     `tags` is a second XDMF file on the same points, with further groups. With `curved`, cells of
     second order keep their shape.
     """
+    second = None if tags is None else Path(tags)
+    return distribute(lambda: _read(Path(path), second), Path(path), comm, curved)
+
+
+def distribute(
+    make: Callable[[], RawMesh], path: Path, comm: MPI.Comm, curved: bool = False
+) -> Domain:
+    """Only rank 0 calls `make`. `path` names the mesh in messages, and tells its node order."""
     team, source, outline, degree = MpiTeam(comm), None, None, 1
     with team.together():
         if comm.rank == 0:
-            raw = _read(Path(path), None if tags is None else Path(tags))
-            source = clean(raw, Path(path), curved)
+            raw = make()
+            source = clean(raw, path, curved)
             outline = source.kind, source.points.shape, _outline(source), raw.names, source.doubt
             degree = 1 if source.curved_cells is None else 2
     kind, (node_count, axes), layout, names, doubt = comm.bcast(outline)
@@ -166,7 +174,7 @@ def read_mesh(
     cells = entities(dimension)[0]
     if element.degree == 2:
         count = element.dim // axes
-        reorder = dolfinx.cpp.io.perm_vtk if _is_xdmf(Path(path)) else dolfinx.cpp.io.perm_gmsh
+        reorder = dolfinx.cpp.io.perm_vtk if _is_xdmf(path) else dolfinx.cpp.io.perm_gmsh
         cells = np.empty((0, count), dtype=np.int64)
         if source is not None and source.curved_cells is not None:
             cells = source.curved_cells

@@ -1,0 +1,66 @@
+"""Winkler's L-shaped concrete panel: a cohesive crack from the inner corner, in plane stress.
+
+The panel is 500 × 500 × 100 mm, less its lower right quarter. Its foot is fixed, and its arm is
+lifted 30 mm from the end. Units are N and mm, and time is that lift.
+"""
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+from dolfinx import fem
+from ufl import dx
+
+from rislab.errors import InputError
+from rislab.fem import FormProblem, reaction
+from rislab.fem.meshes.memory import check_size
+from rislab.fracture import cohesive
+
+SIDE, THICKNESS, JACK = 500.0, 100.0, 470.0
+E, NU, GC, STRENGTH = 25_850.0, 0.18, 0.089, 2.7
+
+settings = {"t_end": 0.8}
+
+
+def problem(cells: int = 100) -> FormProblem:
+    """ℓ is three cells, since the cohesive model hardly depends on it."""
+    if cells % 2 or cells < 20:
+        raise InputError(f"The panel does not fit {cells} cells. Give an even number from 20.")
+    check_size(2 * cells**2, 2, MPI.COMM_WORLD)
+    size = SIDE / cells
+    square = dolfinx.mesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], [SIDE, SIDE]], [cells, cells])
+    kept = dolfinx.mesh.locate_entities(
+        square, 2, lambda x: (x[0] < (SIDE + size) / 2) | (x[1] > (SIDE - size) / 2)
+    )
+    panel = dolfinx.mesh.create_submesh(square, 2, kept)[0]
+    vectors, scalars = (fem.functionspace(panel, ("Lagrange", 1, shape)) for shape in ((2,), ()))
+    u, alpha = fem.Function(vectors, name="u"), fem.Function(scalars)
+    t = fem.Constant(panel, 0.0)
+
+    foot = fem.locate_dofs_geometrical(vectors, lambda x: x[1] < size / 2)
+    jack = fem.locate_dofs_geometrical(
+        vectors, lambda x: np.hypot(x[0] - JACK - 1e-3, x[1] - SIDE / 2) <= size / 2
+    )
+    lifted = fem.dirichletbc(t, 2 * jack + 1, vectors.sub(1))
+    # A force on one node would crush the concrete round it.
+    arm = fem.locate_dofs_geometrical(scalars, lambda x: x[0] > 0.8 * SIDE)
+    bcs = [lifted, fem.dirichletbc(np.zeros(2), foot, vectors), fem.dirichletbc(0.0, arm, scalars)]
+
+    material = {"E": E, "nu": NU, "Gc": GC, "ell": 3 * size, "strength": STRENGTH}
+    density, dissipation = cohesive(
+        u, alpha, **material, softening="cornelissen", split="spectral", plane="stress"
+    )
+    energy = density * dx(degree=2)
+    return FormProblem(
+        energy,
+        state=alpha,
+        time=t,
+        dissipation=dissipation,
+        bcs=bcs,
+        equilibrium=[u],
+        bounds=(0, 1),
+        probes={
+            "displacement": lambda time: time,
+            "force": THICKNESS * reaction(energy, u, lifted),
+        },
+    )
