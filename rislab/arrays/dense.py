@@ -5,13 +5,14 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from rislab.errors import StepFailure
-from rislab.system.engine import MAX_ITERATIONS, TOLERANCE, Iteration
+from rislab.system.engine import MAX_ITERATIONS, TOLERANCE, Border, Iteration
 from rislab.system.resistance import Blocks
 from rislab.system.team import EPS, Vector, Work
 
 
 class DenseEngine:
     stale_contraction = -1.0  # the Hessian is cheap beside its decomposition: always renew it
+    borders, is_exact = False, True
 
     def __init__(self, hessian: Callable[[Vector], Vector], metric: Vector, work: Work) -> None:
         self._hessian_at, self._metric, self._work = hessian, metric, work
@@ -34,7 +35,7 @@ class DenseEngine:
             jacobian[groups[:, :, None], groups[:, None, :]] += matrices
         self._values, self._vectors = np.linalg.eigh(jacobian + np.diag(diagonal))
 
-    def solve(self, rhs: Vector) -> Vector | None:
+    def solve(self, rhs: Vector, border: Border | None = None) -> Vector | None:
         self._work.linear_iterations += 1
         sizes = np.abs(self._values)
         if sizes.min() <= EPS * sizes.max():

@@ -26,10 +26,10 @@ from rislab.fem.statement.states import Resistances
 from rislab.fem.team import MpiTeam
 from rislab.fem.vtu import VtuWriter
 from rislab.system.engine import Engine
-from rislab.system.model import Fingerprint, Model, Point
+from rislab.system.model import Fingerprint, Model, Patch, Point
 from rislab.system.resistance import Resistance
 from rislab.system.spacing import Spacing, sample_times
-from rislab.system.team import Indices, Vector
+from rislab.system.team import Indices, Mask, Vector
 
 # Perfect plasticity need not have one plastic strain. This much stiffness chooses the least.
 _SLACK_ON_CELLS = 1e-9
@@ -83,6 +83,7 @@ class FormModel(Model):
             engines.main,
             engines.of_metric,
         )
+        self.has_patches = engines.patches is not None
         self._equilibrium = None
         if statement.further and engines.of_further:
             self.has_further_fields = True
@@ -97,6 +98,10 @@ class FormModel(Model):
 
     def curvature_engine(self, shared: bool) -> Engine:
         return self._engines.of_curvature(shared)
+
+    def patch(self, moving: Mask) -> Patch | None:
+        patches = self._engines.patches
+        return patches.around(moving) if patches else None
 
     def prepare(self, t_end: float) -> None:
         super().prepare(t_end)

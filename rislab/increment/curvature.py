@@ -23,6 +23,7 @@ _MAX_SHIFTS = 40
 
 
 _FOR_REPORT, _FOR_SIGN, _FOR_LEAVING = Accuracy(5e-3, 60), Accuracy(1e-6, 100), Accuracy(1e-12, 300)
+_FOR_ITERATED_REPORT = Accuracy(3e-4, 30)  # LOBPCG is the slower to leave the last mode
 
 
 class Curvature:
@@ -120,7 +121,9 @@ class Examination:
         if multiplier == 0:
             return True
         # The sphere leaves no direction to a single unknown.
-        return self._count > 1 and self.way_down.curvature < -multiplier
+        if self._count <= 1 or self._lowest_allowed(_FOR_SIGN).curvature >= -multiplier:
+            return False
+        return self.way_down.curvature < -multiplier
 
     @property
     def value(self) -> float:
@@ -131,8 +134,11 @@ class Examination:
 
     @cached_property
     def way_down(self) -> Mode:
+        return self._lowest_allowed(_FOR_LEAVING)
+
+    def _lowest_allowed(self, accuracy: Accuracy) -> Mode:
         """The lowest mode, along the sphere if that holds the iterate. No earlier mode sways it."""
-        if self._definite is None:
+        if not self._engine.is_exact and self._shift < -2 * self._least.curvature:
             self._set_shift(max(self._iterate.multiplier, -2 * self._least.curvature))
         self._make_definite()
         inverse: Operator = self._precondition
@@ -146,7 +152,7 @@ class Examination:
                 return x - self._team.sum(normal @ x)[0] / compliance * response
 
         noise = self._weighted(self._shared.noise)
-        mode = self._lowest(noise, inverse, _FOR_LEAVING)
+        mode = self._lowest(noise, inverse, accuracy)
         (leaning,) = self._team.sum(mode.shape @ noise)
         return Mode(mode.curvature, math.copysign(1.0, leaning) * mode.shape)
 
@@ -157,7 +163,8 @@ class Examination:
         if last is not None:
             force = _FRESH_SHARE * force + self._mass(last.shape * self._free)
         exacting = self._definite is None or last is None
-        mode = self._lowest(force, self._precondition, _FOR_SIGN if exacting else _FOR_REPORT)
+        for_report = _FOR_REPORT if self._engine.is_exact else _FOR_ITERATED_REPORT
+        mode = self._lowest(force, self._precondition, _FOR_SIGN if exacting else for_report)
         self._shared.last = mode
         return mode
 
@@ -165,7 +172,7 @@ class Examination:
         """Shift until the lowest eigenvalue is the one nearest to the shift."""
         if self._definite is False and self._shift == self._iterate.multiplier:
             least = max(self._iterate.multiplier, 1e-7 * self._typical)
-            any(self._set_shift(least * 4.0**k) for k in range(1, _MAX_SHIFTS))
+            any(self._set_shift(least * 4.0**k) is not False for k in range(1, _MAX_SHIFTS))
 
     def _weighted(self, noise: Vector) -> Vector:
         """A force with a like share of each mode."""
@@ -185,6 +192,6 @@ class Examination:
 
     def _lowest(self, force: Vector, inverse: Operator, accuracy: Accuracy) -> Mode:
         start, shift = inverse(force), self._shift
-        if self._definite is None:
+        if not self._engine.is_exact:
             return by_lobpcg(start, (self.curve, self._mass), inverse, shift, accuracy, self._team)
         return by_lanczos(start, inverse, self._mass, shift, accuracy, self._team)

@@ -7,6 +7,7 @@ tolerance depends on the user's units.
 
 import math
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
@@ -14,13 +15,14 @@ from rislab.errors import NOT_FINITE, StepFailure
 from rislab.increment import rounding
 from rislab.increment.scaling import Tangent
 from rislab.increment.subproblem import Iterate, Subproblem
-from rislab.system.engine import TOLERANCE
+from rislab.system.engine import TOLERANCE, Border
 from rislab.system.resistance import Linearisation
 from rislab.system.team import Vector
 
 _ARMIJO = 1e-4
 _MAX_BACKTRACKS = 30
 _MAX_SHIFTS = 30
+_SLOW = 0.2  # a contraction that shows a front on its way
 # A symmetric saddle repels too slowly to leave. It is stationary, so in the end it will do.
 _ITERATIONS_AVOIDING_SADDLES = 25
 
@@ -29,20 +31,36 @@ class NotConvex(StepFailure):
     """The iteration has needed more shifts than it was given."""
 
 
+class Local(Protocol):
+    """Cheap iterations on a part of the unknowns."""
+
+    def finds_patch(self, v: Vector, is_hard: bool) -> bool: ...
+
+    def improve(
+        self, problem: Subproblem, start: Iterate, to_sphere: bool, shifts: float
+    ) -> Iterate: ...
+
+
 class Descent:
     """The solve of one subproblem. It ends on a stationary point no higher than `rest`."""
 
     current: Iterate
     error: float  # the norm of `scaled_residual`
+    border: Border | None = None
     _plan: Linearisation
 
     def __init__(
-        self, tangent: Tangent, problem: Subproblem, rest: Iterate, reduction: float = 0.0
+        self,
+        tangent: Tangent,
+        problem: Subproblem,
+        rest: Iterate,
+        reduction: float = 0.0,
+        local: Local | None = None,
     ) -> None:
         """It ends early once the residual at rest has shrunk by the factor `reduction`."""
         self._tangent, self._engine, self._team = tangent, tangent.engine, tangent.team
         self._problem, self._rest, self._reduction = problem, rest, reduction
-        self._unit = tangent.unit
+        self._unit, self._local = tangent.unit, local
         self.iterations = 0
         self._fresh = False  # whether the Hessian is that of `current`
         # Where a state has a say, the equilibrium fields are taken to be in balance at rest.
@@ -86,7 +104,12 @@ class Descent:
         if guess is None and problem.radius < math.inf:
             guess, on_sphere = -start.residual * problem.metric.inverse_diagonal, True
         if guess is not None:
-            trial = problem.at(*problem.retract(guess, problem.limits, on_sphere), settled=True)
+            if self._local and self._local.finds_patch(guess, is_hard=on_sphere):
+                # What the bounds cut off is made up for on the patch. The rest stays as guessed.
+                trial = problem.at(*problem.retract(guess, problem.limits, False))
+                trial = self._local.improve(problem, trial, on_sphere or trial.on_sphere, shifts)
+            else:
+                trial = problem.at(*problem.retract(guess, problem.limits, on_sphere), settled=True)
             if trial.objective <= start.objective + self.rounding:
                 start = trial
         return self._iterate(start, shifts)
@@ -147,6 +170,10 @@ class Descent:
         # A group stops from any length at once, which the others feel.
         pushed = self._engine.curve(plan.pinned_step) if plan.headings and not cautious else 0.0
         self._rhs = (plan.force + pushed) * self._unit / self._force
+        self.border = None
+        if current.on_sphere and self._engine.borders:
+            (outward,) = self._team.sum(current.normal @ plan.pinned_step)
+            self.border = Border(current.normal * self._unit * plan.free, outward / self._force)
         return self._rhs
 
     def advance(self, solution: Vector | None) -> None:
@@ -155,16 +182,25 @@ class Descent:
         found = self._direction(solution)
         if found is None and (self._plan.headings or not self._fresh):
             tangent.stale = not self._fresh
-            found = self._direction(self._engine.solve(self.linearise(cautious=True)))
+            found = self._direction(self._engine.solve(self.linearise(cautious=True), self.border))
         if found is None:
             found = self._shifted_direction()
         previous_error = self.error
         self._search(*found)
+        if self._local and self.error > max(_SLOW * previous_error, TOLERANCE):
+            self._iterate_locally(self._local)
         tangent.stale = self.error > self._engine.stale_contraction * previous_error
         self._fresh = False
         if self.iterations == self._first:
             self._first_was_slow = tangent.stale
         self.iterations += 1
+
+    def _iterate_locally(self, local: Local) -> None:
+        if local.finds_patch(self.current.v, is_hard=True):
+            self.current = local.improve(
+                self._problem, self.current, self.current.on_sphere, self._shifts_left
+            )
+            self.error = self._tangent.size(self.current.residual) / self._force
 
     def _set_jacobian(self, extra_shift: float, damping: float) -> None:
         plan, problem, self._response = self._plan, self._problem, None
@@ -182,11 +218,16 @@ class Descent:
         if solution is None:
             return None
         current, plan = self.current, self._plan
-        unit = self._unit * plan.free
+        unit, follows_sphere = self._unit * plan.free, False
+        if self.border is not None:
+            follows_sphere = current.multiplier > self.border.reaction * self._force
+            if not follows_sphere:
+                released = self._rhs - current.multiplier / self._force * self.border.normal
+                if (solution := self._engine.solve(released)) is None:
+                    return None
         step = plan.pinned_step - solution * unit * self._force
         negative = self._engine.negative_eigenvalues()
-        follows_sphere = False
-        if current.on_sphere:
+        if current.on_sphere and self.border is None:
             # Border the system with the linearised constraint: a second right-hand side.
             if self._response is None:
                 self._response = self._engine.solve(current.normal * unit)
@@ -196,7 +237,7 @@ class Descent:
             outward, compliance = self._team.sum(current.normal @ step, current.normal @ response)
             if compliance != 0:
                 change = outward / compliance
-                follows_sphere = current.multiplier + change > 0
+                follows_sphere = current.multiplier + change > self._problem.least_multiplier
                 step -= (change if follows_sphere else -current.multiplier) * response
             if follows_sphere and compliance < 0:
                 negative -= 1  # this direction leaves the sphere, so it does no harm
@@ -217,7 +258,7 @@ class Descent:
         for attempt in range(_MAX_SHIFTS):
             self._last_shift = base * 4.0**attempt
             self._set_jacobian(self._last_shift, 1e-9 * 4.0**attempt)
-            found = self._direction(self._engine.solve(self._rhs))
+            found = self._direction(self._engine.solve(self._rhs, self.border))
             if found is not None:
                 self._response = None  # a shifted Jacobian serves once
                 return found

@@ -9,6 +9,7 @@ from rislab.errors import StepFailure
 from rislab.increment.curvature import Curvature, Examination
 from rislab.increment.distance import Distance
 from rislab.increment.fixed_point import Anderson
+from rislab.increment.local import LocalSolver
 from rislab.increment.newton import Descent, NotConvex
 from rislab.increment.saddles import Push, push
 from rislab.increment.scaling import Tangent
@@ -47,6 +48,7 @@ class Solvers:
     def __init__(self, model: Model) -> None:
         self.model, self.distance = model, Distance(model)
         self.tangent = self._tangent(model.engine)
+        self.local = LocalSolver(model) if model.has_patches else None
 
     def _tangent(self, engine: Engine) -> Tangent:
         return Tangent(engine, self.model.team, len(self.model.initial), self.model.blocks)
@@ -103,7 +105,7 @@ class Increment:
 
     def _descent(self, problem: Subproblem) -> Descent:
         self._resume_here()
-        return Descent(self._solvers.tangent, problem, self.rest)
+        return Descent(self._solvers.tangent, problem, self.rest, local=self._solvers.local)
 
     def _thaw(self) -> None:
         if self._assumed is not self.start.x:

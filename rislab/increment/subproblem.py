@@ -54,6 +54,8 @@ class Subproblem:
     settle: Settle | None = None
     slack: Vector | float = 0.0
     """A share of the Jacobian's diagonal to add, where a solution need not be unique."""
+    least_multiplier: float = 0.0
+    """At −∞, an iterate that is on the sphere stays there."""
 
     @cached_property
     def limits(self) -> Limits:
@@ -85,7 +87,7 @@ class Subproblem:
 
         multiplier, force = 0.0, gradient
         if on_sphere:
-            multiplier = max(fit[0] / fit[1], 0.0) if fit[1] > 0 else 0.0
+            multiplier = max(fit[0] / fit[1], self.least_multiplier) if fit[1] > 0 else 0.0
             force = gradient + multiplier * normal
         norm = self.radius if on_sphere else math.sqrt(max(norm_squared, 0.0))
         residual = self.resistance.shortest(v, force, self.limits)

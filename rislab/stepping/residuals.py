@@ -20,7 +20,8 @@ _RESIDUALS = slice(0, 2)
 
 _RELATIVE_ACCURACY = 0.05  # the error estimate is that of a rule with half the nodes
 _SHARE_OF_TOL = 0.01
-_NODE_REDUCTION = 1e-4  # of the imbalance of interpolated equilibrium fields, itself second order
+# Of the imbalance of interpolated equilibrium fields. At frozen time that is of second order.
+_NODE_REDUCTION, _FROZEN_NODE_REDUCTION = 1e-4, 1e-2
 _MAX_SPLITS = 64
 _MAX_SPLITS_WITHOUT_TOL = 6
 _PANELS_PER_REDUCTION = 4
@@ -195,9 +196,8 @@ class _Quadrature:
     def _assembled(self, share: float) -> Vector:
         if share in self._known:
             return self._known[share]
-        x, energy, gradient = self._model.reach(
-            self._time(share), self._state(share), _NODE_REDUCTION
-        )
+        reduction = _NODE_REDUCTION if self._segment.duration else _FROZEN_NODE_REDUCTION
+        x, energy, gradient = self._model.reach(self._time(share), self._state(share), reduction)
         self._unseen[share] = x, energy
         return gradient
 

@@ -1,6 +1,8 @@
 """The linear algebra that a back end supplies."""
 
+import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Protocol
 
 from rislab.system.resistance import Blocks
@@ -10,10 +12,20 @@ TOLERANCE = 1e-8  # on the residual, relative to the forces at play
 MAX_ITERATIONS = 60
 
 
+@dataclass(slots=True)
+class Border:
+    """A constraint `normal · y = offset`, which adds `reaction · normal` to `J y`."""
+
+    normal: Vector
+    offset: float
+    reaction: float = math.inf  # until a solve has met the constraint
+
+
 class Iteration(Protocol):
     """What an engine drives: Newton's method, on a system without units."""
 
     error: float  # the norm of `scaled_residual`
+    border: Border | None  # of the last linearisation
 
     def scaled_residual(self) -> Vector: ...
 
@@ -31,6 +43,9 @@ class Engine(Protocol):
     stale_contraction: float
     """An old Hessian serves on while one iteration shrinks the residual by this factor."""
 
+    borders: bool
+    """Whether it solves on a `Border`. With a factorisation, a second solve is as cheap."""
+
     def assemble_hessian(self, x: Vector) -> Vector:
         """Store the Hessian H at `x`, and return its diagonal."""
 
@@ -42,7 +57,11 @@ class Engine(Protocol):
     ) -> None:
         """Set `J = diag(scale) (H + shift·V) diag(scale) + diag(diagonal) + blocks`."""
 
-    def solve(self, rhs: Vector) -> Vector | None:
+    @property
+    def is_exact(self) -> bool:
+        """After `is_definite`: whether `precondition` is `J⁻¹`."""
+
+    def solve(self, rhs: Vector, border: Border | None = None) -> Vector | None:
         """`J⁻¹ rhs`, or None on a breakdown."""
 
     def negative_eigenvalues(self) -> int:
@@ -52,7 +71,7 @@ class Engine(Protocol):
         """Whether J is positive definite, or None if only iteration can tell."""
 
     def precondition(self, rhs: Vector) -> Vector:
-        """After `is_definite`: `J⁻¹ rhs` if that gave an answer, and else an approximation."""
+        """After `is_definite`: `J⁻¹ rhs`, or an approximation."""
 
     def iterate(self, descent: Iteration) -> None:
         """Call `linearise` and `advance` until `scaled_residual` is small, or raise."""

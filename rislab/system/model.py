@@ -2,11 +2,11 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from rislab.system.metric import Metric
 from rislab.system.resistance import Resistance
 from rislab.system.solution import COLUMNS
 from rislab.system.spacing import Spacing
-from rislab.system.team import Indices, Team, Vector
+from rislab.system.team import Indices, Mask, Team, Vector
 
 type Fingerprint = dict[str, str | list[float]]
 """Named parts of a problem, each as text or as numbers that agree up to rounding."""
@@ -30,6 +30,17 @@ class Point:
     x: Vector
     energy: float
     gradient: Vector
+
+
+class Patch(NamedTuple):
+    """Some unknowns as a problem of their own. Its vectors hold only those."""
+
+    places: Indices
+    hold: Callable[[Vector], None]
+    """Fix all other unknowns, at their values in a whole vector."""
+    evaluate: Callable[[Vector], tuple[float, Vector]]
+    """As `Model.evaluate`, at the present time. It may leave out terms."""
+    engine: Engine
 
 
 class FrameWriter(Protocol):
@@ -69,6 +80,7 @@ class Model(ABC):
     degree: float = math.inf
     """Of the gradient as a polynomial along a step, if it is known to be one."""
     has_further_fields = False
+    has_patches = False
     remembers = False
     """Whether thresholds depend on the state, or anything on accumulated quantities."""
     energy_remembers = False
@@ -100,6 +112,10 @@ class Model(ABC):
         It is enough to shrink their residual by the factor `reduction`.
         """
         return x, *self.evaluate(t, x)
+
+    def patch(self, moving: Mask) -> Patch | None:
+        """One round these unknowns, if it would be small. It holds until the next is asked for."""
+        return None
 
     def audit(self, point: Point, direction: Vector | None = None) -> None:  # noqa: B027
         """Raise if hand-written derivatives are wrong at `point`."""

@@ -360,6 +360,12 @@ class Resistance:
             margins[norm.groups] = (lengths - norm.threshold)[:, None]
         return margins
 
+    def on(self, places: Indices) -> "Resistance":
+        """For these unknowns alone. There must be no norms."""
+        l1, hardening = self.l1, self.hardening
+        part = L1Nodes(*(each[places] for each in (l1.up, l1.down, l1.lower, l1.upper)))
+        return Resistance(part, (), hardening and (hardening[0][places], hardening[1][places]))
+
     def holding(self, held: Mask) -> "Resistance":
         """With these unknowns held too."""
         l1 = self.l1

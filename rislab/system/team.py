@@ -22,6 +22,7 @@ class Work:
     rejected_steps: int = 0
     increments: int = 0
     newton_iterations: int = 0
+    patch_iterations: int = 0
     auxiliary_iterations: int = 0
     linear_iterations: int = 0
     curvature_iterations: int = 0

@@ -1,11 +1,12 @@
 """The energy's derivatives, derived and compiled."""
 
+import copy
 import functools
 import math
 import operator
 from collections import deque
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, Self
 
 import numpy as np
 import ufl
@@ -14,6 +15,7 @@ from ufl.algorithms import expand_derivatives
 
 from rislab.fem.assembly import amplitudes, dead_loads, forms
 from rislab.fem.assembly.degree import polynomial_degree
+from rislab.fem.assembly.region import Region
 from rislab.fem.assembly.unknowns import Group, Unknowns
 from rislab.fem.assembly.vectors import LinearForm
 from rislab.fem.team import MpiTeam
@@ -53,6 +55,13 @@ class _EnergyAndGradient:
             space = fem.functionspace(unknowns.mesh, ("Lagrange", 1))
             linear = forms.weighted(form, ufl.TestFunction(space))
             self._parts.append((None, True, LinearForm(linear, space, team)))
+
+    def restricted(self, region: Region) -> Self:
+        part = copy.copy(self)
+        part._parts = [
+            (g, carries, f.restricted(region.restricted)) for g, carries, f in self._parts
+        ]
+        return part
 
     def assemble(self) -> tuple[float, Vector]:
         energy, gradient = 0.0, np.empty(self._size)
@@ -126,6 +135,17 @@ class Derivatives:
             energy += factor * (offset + float(vector @ x))
             gradient = gradient + factor * vector
         return energy, gradient
+
+    def on_region(self, region: Region) -> Callable[[Vector], tuple[float, Vector]]:
+        """As `evaluate`, for a region's unknowns: the integrals over cells, less dead loads."""
+        part = self._rest.restricted(region)
+
+        def evaluate(x: Vector) -> tuple[float, Vector]:
+            region.write(x)
+            energy, gradient = part.assemble()
+            return energy, gradient[region.places]
+
+        return evaluate
 
     def _assemble(self, form: _EnergyAndGradient, x: Vector) -> tuple[float, Vector]:
         self._work.gradients += 1

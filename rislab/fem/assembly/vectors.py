@@ -1,5 +1,9 @@
 """Assembling linear forms."""
 
+import copy
+from collections.abc import Callable
+from typing import Self
+
 import ufl
 from dolfinx import fem, la
 
@@ -21,6 +25,12 @@ class LinearForm:
             : space.dofmap.index_map.size_local
         ]
         self._is_parallel = team.size > 1
+
+    def restricted(self, restrict: Callable[[list[fem.Form]], list[fem.Form]]) -> Self:
+        """With a part of its forms. The two share their buffer."""
+        part = copy.copy(self)
+        part._parts = [(each, Packer(each)) for each in restrict([f for f, _ in self._parts])]
+        return part
 
     def assemble(self) -> Vector:
         """A row for each owned node. The next call overwrites it."""

@@ -1,5 +1,6 @@
 """Refusing a mesh that cannot fit, before the system kills the run without a word."""
 
+import math
 import resource
 from contextlib import suppress
 from pathlib import Path
@@ -9,6 +10,7 @@ from mpi4py import MPI
 import psutil
 
 from rislab.errors import InputError
+from rislab.fem.assembly.unknowns import Unknowns
 
 # The least that a run needs for an unknown, by dimension; see docs/performance.md.
 _BYTES = {1: 600, 2: 1200, 3: 2400}
@@ -18,13 +20,7 @@ _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.lim
 
 def check_size(unknowns: int, dimension: int, comm: MPI.Comm) -> None:
     """Raise on all ranks if the machines, or PETSc's 32-bit indices, cannot hold the problem."""
-    host = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    available = _host_memory() / host.size
-    host.Free()
-    address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
-    if address_space != resource.RLIM_INFINITY:
-        available = min(available, address_space)
-    available = comm.allreduce(available, MPI.MIN) * comm.size
+    available = _available(comm)
     needed = unknowns * _BYTES[dimension]
     if needed > available:
         raise InputError(
@@ -36,6 +32,25 @@ def check_size(unknowns: int, dimension: int, comm: MPI.Comm) -> None:
             f"The mesh is too large: {unknowns:,} unknowns overflow 32-bit indices on "
             f"{comm.size} ranks. Coarsen it, or use more ranks."
         )
+
+
+def factor_fits(unknowns: Unknowns) -> bool:
+    """Whether a Cholesky factor would, by nested dissection on a compact body."""
+    width = sum(group.width * group.element.degree for group in unknowns.groups)
+    count = unknowns.global_size
+    nodes = max(count / width, 2)
+    each = 10 * nodes ** (1 / 3) if unknowns.mesh.topology.dim == 3 else 4 * math.log2(nodes)
+    return 12 * count * width * each < _available(unknowns.comm) / 2
+
+
+def _available(comm: MPI.Comm) -> float:
+    host = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    available = _host_memory() / host.size
+    host.Free()
+    address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
+    if address_space != resource.RLIM_INFINITY:
+        available = min(available, address_space)
+    return comm.allreduce(available, MPI.MIN) * comm.size
 
 
 def _host_memory() -> float:

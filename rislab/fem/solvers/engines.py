@@ -1,14 +1,19 @@
 """The engines of one run, and the operator V that they share."""
 
 from contextlib import ExitStack
+from typing import Any
 
 import numpy as np
 
 from rislab.fem.assembly.matrices import Entries, Hessian, SparseMatrix
 from rislab.fem.assembly.unknowns import Unknowns
 from rislab.fem.solvers import options
+from rislab.fem.solvers.blocks import BlockPreconditioner
 from rislab.fem.solvers.condensation import CondensedSystem
+from rislab.fem.solvers.fieldwise import Fieldwise
+from rislab.fem.solvers.patches import Patches
 from rislab.fem.solvers.snes import SnesEngine
+from rislab.fem.solvers.supports import rigid_motions
 from rislab.fem.solvers.systems import System
 from rislab.fem.statement.metric import check_metric
 from rislab.fem.statement.statement import Statement
@@ -18,11 +23,13 @@ from rislab.system.team import Mask, Vector
 
 # Krylov tolerances. Newton's own error swamps a tighter one, unless the problem is quadratic.
 _NONLINEAR_FORCING, _QUADRATIC_FORCING = 1e-3, 1e-9
+_FIELDWISE_FORCING = 1e-5  # for an equilibrium, where each further digit costs as much
 
 
 class Engines:
     of_metric: SnesEngine | None = None
     of_further: SnesEngine | None = None
+    patches: Patches | None = None
 
     def __init__(
         self,
@@ -51,20 +58,47 @@ class Engines:
             )
             check_metric(operator, np.where(held, 0.0, lumped > 0), team)
             self.metric = Metric(operator.diagonal(), operator.apply)
-        self.main = self._engine("", self._whole_system(), unknowns)
+        self.main = self._engine(
+            "", self._whole_system(), unknowns, by_fields=statement.nodal is None
+        )
         if further := statement.further:
             hessian = self._owned(Hessian(further, statement.hessian, []))
             system = System(stack, further, hessian, np.zeros(further.size))
-            self.of_further = self._engine("equilibrium_", system, further)
+            self.of_further = self._engine("equilibrium_", system, further, self.main.borders)
+        has_norms = any(state.has_norm for state in statement.states)
+        if self.main.borders and self.metric.lumped and not has_norms:
+            self.patches = Patches(statement, lumped, self._focus, team, stack)
+
+    def _focus(self, marks: Mask | None) -> None:
+        further = self._statement.further
+        assert further is not None and self.of_further is not None
+        self.main.linear.focus(marks)
+        places = further.within(self._statement.unknowns)
+        self.of_further.linear.focus(None if marks is None else marks[places])
 
     def _owned[M: SparseMatrix](self, matrix: M) -> M:
         self._stack.callback(matrix.destroy)
         return matrix
 
-    def _engine(self, name: str, system: System, unknowns: Unknowns) -> SnesEngine:
+    def _engine(
+        self, name: str, system: System, unknowns: Unknowns, by_fields: bool = False
+    ) -> SnesEngine:
+        """With `by_fields`, a large system gets the block preconditioner."""
+        prefix, further, team = options.PREFIX + name, self._statement.further, self._team
+
+        def fieldwise(jacobian: Any) -> Fieldwise:
+            assert further is not None
+            motions = rigid_motions(further, further.fields, team)[1]
+            blocks = BlockPreconditioner(self._stack, prefix, jacobian, unknowns, further, motions)
+            return Fieldwise(jacobian, blocks, team)
+
+        whole = self._statement.unknowns
+        by_fields = by_fields and further is not None and options.goes_by_fields(whole, prefix)
         forcing = _QUADRATIC_FORCING if name else _NONLINEAR_FORCING
-        prefix = options.PREFIX + name
-        return SnesEngine(self._stack, prefix, system, unknowns.write, self._team.work, forcing)
+        if name and by_fields:
+            forcing = _FIELDWISE_FORCING
+        linear = fieldwise if by_fields else None
+        return SnesEngine(self._stack, prefix, system, unknowns.write, team.work, forcing, linear)
 
     def _whole_system(self) -> System:
         statement, unknowns = self._statement, self._statement.unknowns
@@ -84,13 +118,13 @@ class Engines:
         return System(self._stack, unknowns, hessian, self._operator)
 
     def of_curvature(self, shared: bool) -> SnesEngine:
-        if shared and self.main.finds_curvature:
+        if shared and self.main.linear.finds_curvature:
             return self.main
         # With a matrix of its own, it cannot disturb Newton's method.
         system = self._whole_system()
         if self._anchors is not None:
             system.anchor(self._anchors)
-        return self._engine("curvature_", system, self._statement.unknowns)
+        return self._engine("curvature_", system, self._statement.unknowns, self.main.borders)
 
     def anchor(self, anchors: Mask) -> None:
         """See `Hessian.anchor`."""

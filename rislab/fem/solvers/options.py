@@ -5,6 +5,7 @@ import sys
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from typing import Any
 
 from petsc4py import PETSc
 
@@ -24,32 +25,101 @@ _MUMPS = {
     "mat_mumps_icntl_24": "1",
     "mat_mumps_icntl_14": "50",
 }
+_COARSE = {"pc_type": "cholesky", **_MUMPS}  # it has an inertia, and bears empty aggregates
+
+
+def _width(unknowns: Unknowns) -> int:
+    return sum(group.width * max(group.element.degree, 1) for group in unknowns.groups)
 
 
 def solver_defaults(unknowns: Unknowns) -> dict[str, str]:
-    """The preconditioner. Multigrid serves single scalar fields only."""
+    """The preconditioner for a whole system. There multigrid serves single scalar fields only."""
     count, dimension = unknowns.global_size, unknowns.mesh.topology.dim
-    width = sum(group.width * max(group.element.degree, 1) for group in unknowns.groups)
-    scalar, ranks = sum(group.width for group in unknowns.groups) == 1, unknowns.comm.size
+    scalar = sum(group.width for group in unknowns.groups) == 1
     if scalar and dimension > 1 and count > _DIRECT_LIMIT[dimension]:
         return {
             "pc_type": "gamg",
             "pc_use_amat": "false",
             "pc_gamg_reuse_interpolation": "false",  # the active set changes the graph
         }
-    if ranks == 1 and count * width**2 < _NATIVE_LIMIT:
+    return direct_defaults(unknowns, count)
+
+
+def direct_defaults(unknowns: Unknowns, count: float) -> dict[str, str]:
+    """For `count` of these unknowns."""
+    if unknowns.comm.size == 1 and count * _width(unknowns) ** 2 < _NATIVE_LIMIT:
         ordering = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
         return {"pc_type": "cholesky", "pc_factor_mat_ordering_type": ordering}
     return {"pc_type": "cholesky", **_MUMPS, "mat_mumps_icntl_8": "0"}  # J is scaled already
+
+
+def goes_by_fields(unknowns: Unknowns, prefix: str) -> bool:
+    """Whether a system with further fields is large, and the user has chosen no solver for it."""
+    names = PETSc.Options(prefix).getAll()
+    chosen = any(name.startswith(("pc_", "mat_", "ksp_type", "ksp_norm")) for name in names)
+    large = unknowns.global_size * _width(unknowns) ** 2 >= _NATIVE_LIMIT
+    return large and unknowns.mesh.topology.dim > 1 and not chosen
+
+
+def needs_multigrid(further: Unknowns) -> bool:
+    return further.global_size > _DIRECT_LIMIT[further.mesh.topology.dim]
+
+
+def further_defaults(further: Unknowns) -> dict[str, str]:
+    """For their block. A factor serves many solves, at which PETSc's own is the faster."""
+    if not needs_multigrid(further):
+        return direct_defaults(further, further.global_size / 4)
+    return {
+        **{f"mg_coarse_{name}": value for name, value in _COARSE.items()},
+        "pc_type": "gamg",
+        "pc_gamg_reuse_interpolation": "false",
+        "pc_gamg_threshold": "0.02",  # keeps aggregates from straddling a soft layer
+        "pc_gamg_coarse_eq_limit": "1000",
+        "mg_levels_ksp_max_it": "2" if further.mesh.topology.dim == 2 else "1",
+    }
+
+
+def states_defaults(unknowns: Unknowns) -> dict[str, str]:
+    levels = "2" if unknowns.mesh.topology.dim == 2 else "0"
+    return {"pc_type": "bjacobi", "sub_pc_type": "icc", "sub_pc_factor_levels": levels}
+
+
+def patch_limit(unknowns: Unknowns) -> float:
+    """The most unknowns whose factor costs less than an iteration on all."""
+    share = 0.3 if unknowns.mesh.topology.dim == 2 else 0.08
+    return min(share * unknowns.global_size, _DIRECT_LIMIT[2])
+
+
+def declare_symmetric(matrix: Any) -> None:
+    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+
+
+def clear_failure(pc: Any, *operators: Any) -> None:
+    """Or PETSc's own Cholesky would report its zero pivot for ever."""
+    if pc.comm.tompi4py().allreduce(pc.getFailedReason()):
+        pc.reset()
+        pc.setOperators(*operators)
+
+
+def negative_pivots(pc: Any, or_zero: bool = True) -> int:
+    """Of a Cholesky factor."""
+    count = 1
+    if not pc.getFailedReason():
+        factor = pc.getFactorMatrix()
+        count = int(sum(factor.getInertia()[: 1 + or_zero]))
+        factor.destroy()
+    return int(pc.comm.tompi4py().bcast(count))  # MUMPS tells the first rank only
 
 
 @contextmanager
 def defaults(prefix: str, values: Mapping[str, str]) -> Iterator[None]:
     """Fill the gaps in the user's options. PETSc reads some only when it first solves."""
     options = PETSc.Options(prefix)
-    kind = options.getString("pc_type", values["pc_type"])
+    usual = values.get("pc_type", "")
+    kind = options.getString("pc_type", usual)
     package = options.getString("pc_factor_mat_solver_type", "")
-    if kind != values["pc_type"]:
+    if kind != usual:
         values = _MUMPS if kind in ("lu", "cholesky") else {}
     elif package == "mumps":
         values = {**_MUMPS, **values}

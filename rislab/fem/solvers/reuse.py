@@ -7,8 +7,12 @@ FACTOR_COST, MULTIGRID_COST = 8, 30
 
 
 class Reuse:
-    def __init__(self, cost: int) -> None:
-        """A cost of zero means that each Jacobian gets its own."""
+    def __init__(self, cost: int, scatter: float = 1.0) -> None:
+        """A cost of zero means that each Jacobian gets its own.
+
+        Iterations count as wasted beyond `scatter` times those of a fresh one.
+        """
+        self._scatter = scatter
         self._cost, self._wasted = cost, math.inf
         self.is_fresh = False  # whether the preconditioner is of the present Jacobian
         self._fresh_rate = 1.0  # Krylov iterations a digit, with a fresh one
@@ -41,7 +45,7 @@ class Reuse:
             if waste < self._cost / 2:
                 self._penalty //= 2
         elif iterations:
-            self._fresh_rate = (iterations - 1) / digits
+            self._fresh_rate = self._scatter * (iterations - 1) / digits
 
     def old_one_failed(self) -> None:
         self._renewals_owed = self._penalty

@@ -29,7 +29,7 @@ class FreeMotions:
     ) -> None:
         """Those that the conditions allow."""
         self._unknowns, self._team = unknowns, team
-        self._names, self._candidates, self._size = _rigid_motions(unknowns, fields, team)
+        self._names, self._candidates, self._size = rigid_motions(unknowns, fields, team)
         on_held = self._candidates[:, held]
         self._weights = _null_space(
             self._total(on_held @ on_held.T), 1e-13 * max(team.sum(held.sum())[0], 1)
@@ -107,7 +107,7 @@ def _null_space(matrix: Vector, threshold: float) -> Vector:
     return axes[:, sizes <= threshold].T
 
 
-def _rigid_motions(
+def rigid_motions(
     unknowns: Unknowns, fields: list[fem.Function], team: MpiTeam
 ) -> tuple[list[str], Vector, float]:
     """Their names, their values as rows, and the size of the body. Translations come first."""

@@ -1,0 +1,145 @@
+"""Conjugate gradients with the block preconditioner, and a direct solve where they stall."""
+
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from rislab.fem.solvers.blocks import BlockPreconditioner
+from rislab.fem.solvers.linear import Linear, Reason
+from rislab.fem.solvers.reuse import FACTOR_COST, MULTIGRID_COST, Reuse
+from rislab.system.engine import Border
+from rislab.system.team import Mask, Team, Vector, Work
+
+_SCATTER = 1.3  # of the counts of iterations, with a preconditioner of any age
+_STALLED = 60  # iterations a digit
+_MAX_DIRECT_RUN = 63
+_LEAST_SHARE = 1e-6  # of one mode in a random force
+
+
+class Fieldwise(Linear):
+    """On a border the iteration stays on it, and so asks for no definiteness across it."""
+
+    borders = finds_curvature = True
+
+    def __init__(self, jacobian: Any, blocks: BlockPreconditioner, team: Team) -> None:
+        self.operators, self.defaults = (jacobian, jacobian), {}
+        cost = 2 * MULTIGRID_COST if blocks.is_multigrid else 2 * FACTOR_COST
+        self._blocks, self._team, self._reuse = blocks, team, Reuse(cost, _SCATTER)
+        self._border: Border | None = None
+        self.loosest = 0.03 if blocks.has_states else 0.0
+        self._marks: Mask | None = None
+        # After each further stall, the direct solver serves twice as many Jacobians.
+        self._direct_left, self._direct_run = 0, 0
+
+    def attach(self, ksp: Any, pc: Any, prefix: str, work: Work) -> None:
+        super().attach(ksp, pc, prefix, work)
+        ksp.setNormType(PETSc.KSP.NormType.NATURAL)  # it leaves out the force across a border
+        pc.setType("python")
+        pc.setPythonContext(self)
+
+    def apply(self, _pc: Any, rhs: Any, result: Any) -> None:
+        """PETSc calls this."""
+        force = np.array(rhs.array_r)
+        solution = self._blocks.apply(force)
+        if self._border is not None:
+            (across,) = self._team.sum(self._border.normal @ solution)
+            solution -= across / self._compliance * self._response
+        result.array_w[:] = solution
+
+    def focus(self, marks: Mask | None) -> None:
+        self._marks = marks
+        if not self._direct_left:
+            self._blocks.focus(marks)
+
+    def update(self, scale: Vector, hessian_is_new: bool) -> None:
+        self._scale, self._border = scale, None
+        if self._direct_left:
+            self._direct_left -= 1
+            if not self._direct_left:
+                self._blocks.focus(self._marks)
+        if self._direct_left:
+            self._work.factorisations += 1
+        elif self._reuse.wants_renewal(False):
+            self._renew()
+        self._blocks.update(scale)
+
+    def _renew(self) -> None:
+        self._work.factorisations += 1
+        self._blocks.renew(self._scale)
+        self._reuse.renewed()
+        if self._blocks.further_negatives:
+            self._reuse.discard()
+
+    def _patience(self) -> float:
+        if not self._reuse.is_fresh and not self._direct_left:
+            return super()._patience()
+        return round(_STALLED * self._digits) if self._blocks.fits_whole else np.inf
+
+    def right_hand_side(self, rhs: Vector, border: Border | None) -> Vector:
+        self._border, self._rhs = None, rhs
+        if border is None:
+            return rhs
+        self._response = response = self._blocks.apply(border.normal)
+        (self._compliance,) = self._team.sum(border.normal @ response)
+        if not abs(self._compliance) > 0:  # no free unknown leaves the border
+            return rhs
+        self._border = border
+        self._start = border.offset / self._compliance * response
+        self._pushed = self._blocks.product(response)
+        remainder = rhs - border.offset / self._compliance * self._pushed
+        (across,) = self._team.sum(remainder @ response)
+        return remainder - across / self._compliance * border.normal
+
+    def solution(self, found: Any) -> Vector:
+        solution = super().solution(found)
+        if self._border is not None:
+            solution += self._start
+            (across,) = self._team.sum(self._rhs @ self._response - solution @ self._pushed)
+            self._border.reaction = across / self._compliance
+        return solution
+
+    def improve(self) -> bool:
+        if self._direct_left or self._is_indefinite():
+            return False
+        if not self._reuse.is_fresh:
+            self._renew()
+        elif self._blocks.fits_whole:
+            self._reuse.discard()
+            self._direct_run = self._direct_left = min(2 * self._direct_run + 1, _MAX_DIRECT_RUN)
+            self._work.factorisations += 1
+            self._blocks.focus_on_all()
+        else:
+            self._reuse.discard()
+            return False
+        self._blocks.update(self._scale)
+        return True
+
+    def _is_indefinite(self) -> bool:
+        """Whether the last solve has shown that of the matrix, and not of the preconditioner."""
+        breakdown = self._ksp.getConvergedReason() == Reason.DIVERGED_INDEFINITE_MAT
+        return breakdown or self.negative_eigenvalues() > 0
+
+    def negative_eigenvalues(self) -> int:
+        leaves_border = self._border is not None and self._compliance < 0
+        further = 0 if self._direct_left else self._blocks.further_negatives
+        return max(self._blocks.negatives_on_patch - leaves_border, further)
+
+    def is_definite(self) -> bool | None:
+        """Conjugate gradients that meet no negative curvature shrink no force along a mode of it.
+
+        A random force has a share of each mode, so if they solve for it, there is none. That takes
+        a definite preconditioner, which the pivots of its factors tell.
+        """
+        self._border, self.counts_inertia = None, bool(self._direct_left)
+        self._pc.setUp()
+        if self.negative_eigenvalues() or self.counts_inertia:
+            return not self.negative_eigenvalues()
+        self.aim_at(_LEAST_SHARE, own=True)
+        self._work.curvature_iterations += (count := self._blocks.solve_for_noise(self._ksp))
+        if self._ksp.getConvergedReason() > 0:
+            self._reuse.succeeded(count, self._digits)
+            return True
+        if self._is_indefinite():
+            return False
+        return self.is_definite() if self.improve() else None

@@ -1,0 +1,185 @@
+"""Patches and the block preconditioner: they change the cost of a curve, and never the curve."""
+
+import functools
+
+import dolfinx
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from fem_support import WORLD, greatest, on_side, petsc_options, state_and_time, unit_mesh
+
+import rislab
+from rislab.examples import notched_tension, twisting_crack
+from rislab.fem import FormProblem, reaction
+from rislab.fracture import at1, initial_crack
+from rislab.system.noise import noise
+
+
+def directly(problem, *arguments, **settings):
+    with petsc_options(pc_type="cholesky"):
+        return rislab.solve(problem, *arguments, **settings)
+
+
+def assert_same_curve(run, direct):
+    assert run.steps == direct.steps
+    for name in ("t", "s", "energy"):
+        np.testing.assert_allclose(getattr(run, name), getattr(direct, name), rtol=1e-5)
+    np.testing.assert_allclose(run.probes["force"], direct.probes["force"], rtol=1e-4)
+
+
+@functools.cache
+def cracking(solve=rislab.solve):
+    """Up to the middle of the jump."""
+    return solve(
+        notched_tension.problem(cells=48),
+        12.0,
+        rtol=1e-2,
+        stop=lambda step: step.regime == "jump" and step.probes["force"] < 0.7,
+    )
+
+
+@pytest.mark.parallel
+def test_a_jump_on_patches_is_that_of_a_direct_solver():
+    run, direct = cracking(), cracking(directly)
+    assert run.counters["patch_iterations"] > 0 == direct.counters["patch_iterations"]
+    assert_same_curve(run, direct)
+    np.testing.assert_allclose(run.curvature[1:], direct.curvature[1:], rtol=0.05, atol=0.02)
+
+
+def test_the_work_of_a_step_is_capped():
+    run = cracking()
+    caps = {"factorisations": 1.2, "newton_iterations": 6, "linear_iterations": 40}
+    for name, cap in {**caps, "curvature_iterations": 48, "patch_iterations": 5}.items():
+        assert run.counters[name] <= cap * run.steps, name
+
+
+@pytest.mark.parallel
+def test_multigrid_in_3d_needs_no_options_and_few_iterations():
+    problem = twisting_crack.problem(cells=14)
+    run, direct = (solve(problem, 4.0, tau=1.0) for solve in (rislab.solve, directly))
+    assert run.dissipated[-1] > 0
+    assert_same_curve(run, direct)
+    assert run.counters["factorisations"] <= 4
+    assert run.counters["linear_iterations"] <= 190 * run.steps
+
+
+def strip(cells, degree=1, nu=0.0, ell=0.3, comm=WORLD):
+    """On rollers, pulled along x. It is AT1 with `3 Gc / 8ℓ = 1`."""
+    alpha, t = state_and_time(dolfinx.mesh.create_unit_square(comm, cells, cells))
+    space = fem.functionspace(alpha.function_space.mesh, ("Lagrange", degree, (2,)))
+    u = fem.Function(space)
+    sides = [(0, 1, t), (0, 0, 0.0), (1, 0, 0.0)]
+    bcs = [fem.dirichletbc(v, on_side(space.sub(i), i, at), space.sub(i)) for i, at, v in sides]
+    density, dissipation = at1(u, alpha, E=1.0, nu=nu, Gc=8 * ell / 3, ell=ell)
+    energy = density * ufl.dx
+    probes = {"force": reaction(energy, u, bcs[0])}
+    return FormProblem(
+        energy, alpha, t, dissipation, bcs, equilibrium=[u], bounds=(0, 1), probes=probes
+    )
+
+
+@pytest.mark.parallel
+def test_the_iterative_solver_finds_a_bifurcation():
+    run = rislab.solve(strip(44, ell=0.5), 1.5, rtol=1e-2, stop=lambda step: step.bifurcation)
+    assert run.bifurcations[0].t == pytest.approx(np.pi * np.sqrt(2 / 3) * 0.5, rel=0.03)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(("cell", "cells"), [("triangle", 80), ("tetrahedron", 20)])
+def test_an_iterative_solver_sees_a_further_field_buckle(cell, cells):
+    """A factor or a hierarchy of the indefinite block would solve with no sign of it."""
+    z, t = state_and_time(unit_mesh(cell, cells))
+    angle = fem.Function(z.function_space.clone())
+    energy = (ufl.inner(ufl.grad(angle), ufl.grad(angle)) / 2 + t * ufl.cos(angle) + z**2) * ufl.dx
+    foot = fem.dirichletbc(0.0, on_side(angle.function_space, 0, 0), angle.function_space)
+    held = [foot, fem.dirichletbc(0.0, on_side(z.function_space, 0, 0), z.function_space)]
+    problem = FormProblem(energy, z, t, rislab.L1(1.0), held, equilibrium=[angle])
+    run = rislab.solve(problem, 1.8540746773**2, tau=1.8)  # the elastica's tip points sideways
+    assert run.bifurcations
+    assert greatest(abs(angle.x.array)) == pytest.approx(np.pi / 2, rel=5e-3)
+
+
+def test_multigrid_gives_way_to_a_direct_solve_where_it_stalls():
+    """A nearly incompressible body is beyond smoothed aggregation."""
+    nu, shear = 0.4999999, 0.1
+    alpha, t = state_and_time(unit_mesh("tetrahedron", 7))
+    space = fem.functionspace(alpha.function_space.mesh, ("Lagrange", 2, (3,)))
+    u = fem.Function(space)
+    sides = [(0, 1, t), *((axis, 0, 0.0) for axis in range(3))]
+    bcs = [fem.dirichletbc(v, on_side(space.sub(i), i, at), space.sub(i)) for i, at, v in sides]
+    density, dissipation = at1(u, alpha, E=1.0, nu=nu, Gc=1e3, ell=1.0, residual=0.0)
+    energy = density * ufl.dx(degree=2)
+    problem = FormProblem(energy, alpha, t, dissipation, bcs, equilibrium=[u], bounds=(0, 1))
+    run = rislab.solve(problem, shear, tau=1.0, stability=False)
+    assert run.energy[-1] == pytest.approx(shear**2 / 2, rel=1e-5)
+    assert 100 < run.counters["linear_iterations"] < 1000
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("degree", [1, 2])
+def test_a_patch_has_the_derivatives_of_the_whole(degree):
+    with strip(44, degree, nu=0.3)._open() as model:
+        x = 0.5 * noise(model.keys)
+        group = model.unknowns.groups[0]
+        moving = np.zeros(len(x), dtype=bool)
+        group.table(moving)[:, 0] = np.linalg.norm(group.points - [0.5, 0.1, 0], axis=1) < 0.13
+        patch = model.patch(moving)
+        places = patch.places
+        assert moving[places].sum() == moving.sum()
+        assert 0 < WORLD.allreduce(len(places)) < WORLD.allreduce(len(x)) / 4
+
+        y, v = x.copy(), np.zeros_like(x)
+        v[places] = noise(model.keys + 1)[places]
+        y += v / 3
+        (before, _), (after, gradient) = (model.evaluate(1.0, each) for each in (x, y))
+        model.engine.assemble_hessian(y)
+        curved = model.engine.curve(v)
+
+        patch.hold(x)
+        (start, _), (end, local) = (patch.evaluate(each[places]) for each in (x, y))
+        patch.engine.assemble_hessian(y[places])
+        assert WORLD.allreduce(end - start) == pytest.approx(WORLD.allreduce(after - before))
+        assert greatest(abs(local - gradient[places])) < 1e-12 * greatest(gradient)
+        gap = patch.engine.curve(v[places]) - curved[places]
+        assert greatest(abs(gap)) < 1e-12 * greatest(curved)
+
+
+def test_a_surfing_crack_keeps_the_speed_and_shows_its_toughness():
+    """The boundary follows the mode I field of a tip that moves at unit speed."""
+    cells, ell, nu = 40, 0.075, 0.3
+    domain = dolfinx.mesh.create_rectangle(
+        WORLD, [[0, -0.5], [2, 0.5]], [2 * cells, cells + 1], dolfinx.mesh.CellType.quadrilateral
+    )
+    alpha, t = state_and_time(domain)
+    space = fem.functionspace(domain, ("Lagrange", 1, (2,)))
+    u, wave = fem.Function(space), fem.Function(space)
+    toughness = 1 + 3 / (8 * ell * (cells + 1))
+
+    def mode_one(time, x):
+        radius, angle = np.hypot(x[0] - 0.5 - time, x[1]), np.arctan2(x[1], x[0] - 0.5 - time)
+        size = np.sqrt(toughness * radius / (2 * np.pi)) * (1 + nu) * min(10 * time, 1)
+        return size * ((3 - nu) / (1 + nu) - np.cos(angle)) * [np.cos(angle / 2), np.sin(angle / 2)]
+
+    density, dissipation = at1(u, alpha, E=1.0, nu=nu, Gc=1.0, ell=ell, plane="stress")
+    energy = density * ufl.dx(degree=2)
+    initial_crack(alpha, [(0, 0), (0.5, 0)], energy, dissipation)
+    boundary = np.concatenate([on_side(space, 0, 0), on_side(space, 0, 2)])
+    boundary = np.union1d(boundary, [on_side(space, 1, y) for y in (-0.5, 0.5)])
+    surface = 3 / 8 * (alpha / ell + ell * ufl.inner(ufl.grad(alpha), ufl.grad(alpha))) * ufl.dx
+    problem = FormProblem(
+        energy,
+        alpha,
+        t,
+        dissipation,
+        [fem.dirichletbc(wave, boundary.astype(np.int32))],
+        equilibrium=[u],
+        loads={wave: mode_one},
+        corners=[0.1],
+        bounds=(0, 1),
+        probes={"surface": surface},
+    )
+    run = rislab.solve(problem, 0.7, tau=0.02)
+    steady = run.t > 0.3
+    slope = np.polyfit(run.t[steady], run.probes["surface"][steady], 1)[0]
+    assert slope == pytest.approx(toughness, rel=0.03)
