@@ -1,27 +1,32 @@
 """The usual method for the notched specimen: fixed load steps, and alternate minimisation.
 
-The displacement comes from a Cholesky factorisation, and the damage from PETSc's `vinewtonrsls`,
-each with the fastest linear solver that we found. A load step starts from the last, and ends when
-no nodal damage changes by more than `DAMAGE_TOLERANCE`. rislab supplies only mesh and energy.
+The displacement comes from PETSc's Newton method and the damage from its `vinewtonrsls`, each with
+the fastest linear solver that we found. A load step starts from the last, and ends when no nodal
+damage changes by more than `DAMAGE_TOLERANCE`. With a `relaxation` above 1, each update is
+stretched by that factor, as Farrell and Maurini propose. rislab supplies only mesh and energy.
 """
 
 import time
 from dataclasses import dataclass
-from pathlib import Path
 
-from mpi4py import MPI
+from mpi4py import MPI  # noqa: F401
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, la
 from dolfinx.fem import petsc
+from petsc4py import PETSc
 
-from rislab.examples.notched_tension import ELL, GC, NU, E
-from rislab.fem import reaction, read_mesh
+from rislab.examples import notched_shear, notched_tension
+from rislab.fem import Domain, reaction
 from rislab.fracture import at2
 
 DAMAGE_TOLERANCE = 1e-4
-FINAL_PULL = 0.007
+MULTIGRID_FROM = 50_000  # unknowns of the displacement
+DIRECT = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+MULTIGRID = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-4}
+# Faster here than any factorisation, since the set of free nodes keeps changing.
+INCOMPLETE = {"ksp_type": "cg", "pc_type": "icc", "pc_factor_levels": 1, "ksp_rtol": 1e-6}
 
 
 @dataclass
@@ -32,56 +37,83 @@ class Response:
     solve_seconds: float
 
 
-def run(mesh: Path, load_step: float) -> Response:
-    domain = read_mesh(mesh, MPI.COMM_SELF)
+def run(domain: Domain, load_step: float, relaxation: float = 1.0, shear: bool = False) -> Response:
+    """On one rank."""
+    case = notched_shear if shear else notched_tension
     vectors = fem.functionspace(domain.mesh, ("Lagrange", 1, (2,)))
     scalars = fem.functionspace(domain.mesh, ("Lagrange", 1))
     u, alpha, reached, broken = fem.Function(vectors), *(fem.Function(scalars) for _ in range(3))
     broken.x.array[:] = 1.0
     pull = fem.Constant(domain.mesh, 0.0)
+    moved, guided = (vectors.sub(axis) for axis in ((0, 1) if shear else (1, 0)))
     bcs = [
         fem.dirichletbc(np.zeros(2), domain.dofs(vectors, "bottom"), vectors),
-        fem.dirichletbc(0.0, domain.dofs(vectors.sub(0), "top"), vectors.sub(0)),
-        fem.dirichletbc(pull, domain.dofs(vectors.sub(1), "top"), vectors.sub(1)),
+        fem.dirichletbc(0.0, domain.dofs(guided, "top", *["sides"] * shear), guided),
+        fem.dirichletbc(pull, domain.dofs(moved, "top"), moved),
     ]
-    energy = at2(u, alpha, E=E, nu=NU, Gc=GC, ell=ELL)[0] * ufl.dx
+    material = {"E": case.E, "nu": case.NU, "Gc": case.GC, "ell": case.ELL}
+    energy = at2(u, alpha, **material, split=shear and "spectral")[0] * ufl.dx(degree=2)
     force = fem.form(reaction(energy, u, bcs[2]))
 
-    direct = {
-        "ksp_type": "preonly",
-        "pc_type": "cholesky",
-        "pc_factor_mat_ordering_type": "metisnd",
-    }
     strict = {"snes_error_if_not_converged": True}
+    newton = (
+        {
+            "snes_type": "newtonls",
+            "snes_rtol": 1e-3,
+            "snes_atol": 1e-8,
+            "snes_linesearch_type": "basic",
+        }
+        if shear
+        else {"snes_type": "ksponly"}
+    )
+    is_large = len(u.x.array) > MULTIGRID_FROM
+    compiler = {"cffi_extra_compile_args": ["-O3", "-fno-math-errno"]}
     elastic = petsc.NonlinearProblem(
         ufl.derivative(energy, u),
         u,
         bcs=bcs,
         petsc_options_prefix="elastic_",
-        petsc_options={"snes_type": "ksponly", **direct, **strict},
+        petsc_options={**newton, **(MULTIGRID if is_large else DIRECT), **strict},
+        jit_options=compiler,
     )
+    elastic.A.setNearNullSpace(_rigid_motions(vectors))
     bounded = {"snes_type": "vinewtonrsls", "snes_linesearch_type": "basic", "snes_max_it": 200}
-    # Faster here than any factorisation, since the set of free nodes keeps changing.
-    iterative = {"ksp_type": "cg", "pc_type": "icc", "ksp_rtol": 1e-8, **strict}
     damage = petsc.NonlinearProblem(
         ufl.derivative(energy, alpha),
         alpha,
         petsc_options_prefix="damage_",
-        petsc_options={**bounded, "snes_rtol": 1e-6, "snes_atol": 1e-12, **iterative},
+        petsc_options={**bounded, "snes_rtol": 1e-4, "snes_atol": 1e-12, **INCOMPLETE, **strict},
+        jit_options=compiler,
     )
     damage.solver.setVariableBounds(reached.x.petsc_vec, broken.x.petsc_vec)
 
-    started = time.perf_counter()
-    pulls = np.linspace(0, FINAL_PULL, round(FINAL_PULL / load_step) + 1)
+    started, final = time.perf_counter(), case.settings["t_end"] * 1e-3
+    pulls = np.linspace(0, final, round(final / load_step) + 1)
     forces, iterations = np.zeros(len(pulls)), np.zeros(len(pulls), dtype=int)
     for step in range(1, len(pulls)):
         pull.value, change = pulls[step], np.inf
         reached.x.array[:] = alpha.x.array
         while change > DAMAGE_TOLERANCE:
-            before = alpha.x.array.copy()
+            # The first iterations take up the new load, and many steps need no more.
+            stretch = relaxation - 1 if iterations[step] >= 2 else 0.0
+            before, damage_before = u.x.array.copy(), alpha.x.array.copy()
             elastic.solve()
+            u.x.array[:] += stretch * (u.x.array - before)
             damage.solve()
-            change = np.abs(alpha.x.array - before).max()
+            update = alpha.x.array - damage_before
+            alpha.x.array[:] = np.clip(alpha.x.array + stretch * update, reached.x.array, 1)
+            change = np.abs(update).max()
             iterations[step] += 1
         forces[step] = fem.assemble_scalar(force)
     return Response(pulls, forces, iterations, time.perf_counter() - started)
+
+
+def _rigid_motions(space: fem.FunctionSpace) -> PETSc.NullSpace:
+    x, y, _ = space.tabulate_dof_coordinates().T
+    motions = [la.vector(space.dofmap.index_map, 2) for _ in range(3)]
+    for motion, parts in zip(
+        motions, [(1 + 0 * x, 0 * y), (0 * x, 1 + 0 * y), (-y, x)], strict=True
+    ):
+        motion.array[:] = np.column_stack(parts).ravel()
+    la.orthonormalize(motions)
+    return PETSc.NullSpace().create(vectors=[each.petsc_vec.copy() for each in motions])

@@ -1,58 +1,82 @@
-"""rislab against alternate minimisation on the notched specimen."""
+"""rislab against alternate minimisation on the notched specimens, and its growth in 3D."""
 
 from pathlib import Path
+from typing import Any
 
 import alternate_minimisation
 import numpy as np
+from scaling import case
 
-import rislab
-from rislab.examples import notched_tension
+from rislab.examples._slit import slit_square
+from rislab.examples.notched_tension import default_mesh
+from rislab.fem import Domain, read_mesh
 
-MESHES = Path(__file__).parents[1] / "meshes"
+RTOL = 1e-2  # places the peak within 0.01%
+RELAXATION = 1.6
 
 
-def peak(displacement: np.ndarray, force: np.ndarray) -> str:
-    top = force.argmax()
-    broken = displacement[top + np.argmax(force[top:] < force[top] / 2)]
+def peak(displacement: Any, force: Any) -> str:
+    top = np.argmax(force)
+    broken = displacement[top + np.argmax(np.less(force[top:], force[top] * 0.6))]
     return f"peak {force[top]:.5f} kN at {displacement[top]:.7f} mm, broken at {broken:.7f} mm"
 
 
+def ours(name: str, cells: int | None, *words: object, rtol: float = RTOL, ranks: int = 1) -> dict:
+    size = ("--cells", cells) if cells else ()
+    run = case(name, *size, "--rtol", rtol, *words, ranks=ranks, script="specimen.py")
+    counts = ("newton_iterations", "patch_iterations", "linear_iterations", "factorisations")
+    print(
+        f"rislab, rtol {rtol:g}, {ranks} rank(s): {run['seconds']:.1f} s, {run['steps']} steps, "
+        f"{peak(run['displacement'], run['force'])}\n  a step: "
+        + ", ".join(f"{run[each] / run['steps']:.2f} {each}" for each in counts)
+    )
+    return run
+
+
+def theirs(domain: Domain, load_step: float, seconds: float, shear: bool = False) -> None:
+    for relaxation in (1.0, RELAXATION):
+        run = alternate_minimisation.run(domain, load_step, relaxation, shear)
+        print(
+            f"Baseline, steps of {load_step:g} mm, relaxation {relaxation}: "
+            f"{run.solve_seconds:.1f} s, {run.iterations.sum()} iterations, "
+            f"{peak(run.displacement, run.force)}\n"
+            f"  rislab is {run.solve_seconds / seconds:.2f} times as fast"
+        )
+
+
 def compare(out: Path, quick: bool) -> None:
-    mesh = MESHES / ("notched_coarse.msh" if quick else "notched.msh")
-    problem, settings = notched_tension.problem(mesh), notched_tension.settings
+    cells = 20 if quick else None
+    domain = slit_square(cells) if cells else read_mesh(default_mesh())
+    seconds = ours("notched_tension", cells)["seconds"]
+    for load_step in (1e-3,) if quick else (1e-4, 1e-5):
+        theirs(domain, load_step, seconds)
+    for rtol in (RTOL, 1e-3):  # the first shows how far the machine's speed has drifted
+        ours("notched_tension", cells, rtol=rtol)
+    print("The targets are 2 and 6, against the plain baseline.")
 
-    def solve() -> rislab.Solution:
-        solution = rislab.solve(problem, **settings)
-        print(
-            f"rislab: {solution.solve_seconds:.1f} s, {solution.steps} steps, "
-            f"{solution.counters['newton_iterations']} Newton iterations, "
-            f"{peak(solution.probes['displacement'], solution.probes['force'])}"
-        )
-        return solution
 
-    if not quick:
-        fine = []
-        for step in rislab.iterate(problem, **settings | {"tol": settings["tol"] / 1000}):
-            fine.append((step.probes["force"], step.probes["displacement"]))
-            if step.regime == "jump":
-                break
-        force, displacement = max(fine)
-        print(
-            f"tol/1000: peak {force:.5f} kN at {displacement:.7f} mm, jump at {fine[-1][1]:.7f} mm"
-        )
+def large(out: Path, quick: bool) -> None:
+    cells = 20 if quick else 250
+    one, two = (ours("notched_tension", cells, ranks=ranks)["seconds"] for ranks in (1, 2))
+    print(f"Two ranks are {one / two:.2f} times as fast. The target is 1.6.")
+    theirs(slit_square(cells), 1e-3 if quick else 1e-4, one)
+    print("The target is 2, against the plain baseline.")
 
-    # A machine's speed drifts, so rislab runs before and after.
-    before, baselines = solve(), {}
-    for load_step in (1e-3,) if quick else (1e-5, 1e-4):
-        baselines[load_step] = theirs = alternate_minimisation.run(mesh, load_step)
+
+def shear(out: Path, quick: bool) -> None:
+    cells = 12 if quick else 80
+    seconds = ours("notched_shear", cells)["seconds"]
+    theirs(slit_square(cells), 1e-3 if quick else 1e-4, seconds, shear=True)
+    print("The target is 3, against the plain baseline.")
+
+
+def solid(out: Path, quick: bool) -> None:
+    times = []
+    for cells in (4, 6) if quick else (21, 46):
+        run, nodes = ours("twisting_crack", cells, "--until", 0.02), (cells + 1) ** 3
+        times.append(run["mid_crack_seconds"])
         print(
-            f"baseline, steps of {load_step:g} mm: {theirs.solve_seconds:.1f} s, "
-            f"{theirs.iterations.sum()} iterations ({theirs.iterations.max()} in one step), "
-            f"{peak(theirs.displacement, theirs.force)}"
+            f"{nodes:,} nodes: {times[-1]:.1f} s a step in mid-crack, "
+            f"{run['peak_bytes'] / nodes / 1000:.1f} kB a node. The target is 20 kB."
         )
-    seconds = (before.solve_seconds + solve().solve_seconds) / 2
-    for load_step, theirs in baselines.items():
-        print(
-            f"Against steps of {load_step:g} mm: {theirs.solve_seconds / seconds:.2f} times as fast"
-        )
-    print("The target is 3, against the steps that place the peak as well.")
+    print(f"A step takes {times[1] / times[0]:.1f} times as long. The target is at most 15.")

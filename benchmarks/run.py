@@ -1,6 +1,6 @@
 """All benchmarks, or some: ./run python benchmarks/run.py [NAME ...]
 
-The full set takes about an hour, and needs the machine to itself.
+The full set takes about three hours, and needs the machine to itself.
 """
 
 import argparse
@@ -20,6 +20,9 @@ BENCHMARKS = {
     "output": scaling.output,
     "memory": scaling.memory,
     "fracture": notched.compare,
+    "large": notched.large,
+    "shear": notched.shear,
+    "solid": notched.solid,
     "checks": defaults.cost,
     "defaults": defaults.accuracy,
     "plasticity": plasticity.compare,

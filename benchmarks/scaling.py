@@ -10,8 +10,8 @@ HERE = Path(__file__).parent
 TOL = 1e-2
 
 
-def case(*words: object, ranks: int = 1) -> dict[str, Any]:
-    command = ["mpirun", "-n", ranks, sys.executable, HERE / "case.py", *words]
+def case(*words: object, ranks: int = 1, script: str = "case.py") -> dict[str, Any]:
+    command = ["mpirun", "-n", ranks, sys.executable, HERE / script, *words]
     result = subprocess.run(list(map(str, command)), stdout=subprocess.PIPE, check=True)
     return json.loads(result.stdout)
 

@@ -2,6 +2,8 @@
 
 import functools
 
+from mpi4py import MPI
+
 import dolfinx
 import numpy as np
 import pytest
@@ -11,7 +13,7 @@ from fem_support import WORLD, greatest, on_side, petsc_options, state_and_time,
 
 import rislab
 from rislab.examples import notched_tension, twisting_crack
-from rislab.fem import FormProblem, reaction
+from rislab.fem import FormProblem
 from rislab.fracture import at1, initial_crack
 from rislab.system.noise import noise
 
@@ -73,15 +75,18 @@ def strip(cells, degree=1, nu=0.0, ell=0.3, comm=WORLD):
     bcs = [fem.dirichletbc(v, on_side(space.sub(i), i, at), space.sub(i)) for i, at, v in sides]
     density, dissipation = at1(u, alpha, E=1.0, nu=nu, Gc=8 * ell / 3, ell=ell)
     energy = density * ufl.dx
-    probes = {"force": reaction(energy, u, bcs[0])}
+    probes = {"moment": alpha * ufl.SpatialCoordinate(space.mesh)[0] * ufl.dx}
     return FormProblem(
         energy, alpha, t, dissipation, bcs, equilibrium=[u], bounds=(0, 1), probes=probes
     )
 
 
 @pytest.mark.parallel
-def test_the_iterative_solver_finds_a_bifurcation():
-    run = rislab.solve(strip(44, ell=0.5), 1.5, rtol=1e-2, stop=lambda step: step.bifurcation)
+def test_the_iterative_solver_leaves_a_bifurcation_as_a_direct_one_does():
+    settings = {"rtol": 1e-2, "stop": lambda step: step.t > 1.3 or step.regime == "jump"}
+    run = rislab.solve(strip(44, ell=0.5), 1.5, **settings)
+    alone = directly(strip(44, ell=0.5, comm=MPI.COMM_SELF), 1.5, **settings)
+    assert run.probes["moment"][-1] == pytest.approx(alone.probes["moment"][-1], rel=1e-3)
     assert run.bifurcations[0].t == pytest.approx(np.pi * np.sqrt(2 / 3) * 0.5, rel=0.03)
 
 
