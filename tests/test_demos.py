@@ -116,7 +116,7 @@ def test_the_panel_cracks_from_its_corner_near_the_measured_load(tmp_path):
     assert run.probes["force"].max() == pytest.approx(7200, rel=0.15)
     x, y, _ = broken_nodes(tmp_path)
     assert x.min() < 200 < x.max() < 280
-    assert 230 < y.min() < y.max() < 330
+    assert abs(y - 250).max() < 60  # ℓ is 44
 
 
 def test_the_slanted_crack_twists(tmp_path):
