@@ -1,6 +1,7 @@
 """Patches and the block preconditioner: they change the cost of a curve, and never the curve."""
 
 import functools
+import signal
 
 from mpi4py import MPI
 
@@ -188,3 +189,20 @@ def test_a_surfing_crack_keeps_the_speed_and_shows_its_toughness():
     steady = run.t > 0.3
     slope = np.polyfit(run.t[steady], run.probes["surface"][steady], 1)[0]
     assert slope == pytest.approx(toughness, rel=0.03)
+
+
+def test_an_interrupt_within_petsc_comes_out_as_itself():
+    """Wherever it strikes: that is mostly in a callback of SNES or of the preconditioner."""
+    problem = notched_tension.problem(cells=48)
+
+    def arm(step):
+        signal.setitimer(signal.ITIMER_VIRTUAL, delay)
+
+    before = signal.signal(signal.SIGVTALRM, signal.default_int_handler)
+    try:
+        for delay in (0.01, 0.02, 0.03, 0.04):  # noqa: B007
+            with pytest.raises(KeyboardInterrupt):
+                rislab.solve(problem, 6.0, tau=2.0, stop=arm)
+    finally:
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
+        signal.signal(signal.SIGVTALRM, before)

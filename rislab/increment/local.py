@@ -51,6 +51,8 @@ class LocalSolver:
         assert self._patch is not None
         places = self._patch.places
         local = self._restricted(problem, start, self._patch, to_sphere)
+        if local.radius == 0:  # the bounds have left no move on the patch, and the ball no room
+            return start
         v = start.v[places]
         if to_sphere and not start.on_sphere:
             states, to_sphere = local.retract(v * local.metric.measured, local.limits, True)

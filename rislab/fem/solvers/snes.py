@@ -77,10 +77,7 @@ class SnesEngine:
         full_step = line_search.getType()
         ksp.setType("cg")
         ksp.setTolerances(atol=0.0, max_it=2000)
-        try:
-            snes.setFromOptions()
-        except PETSc.Error as error:
-            raise self._refusal(error) from error
+        self._or_refuse(snes.setFromOptions)
         if snes.getType() != "newtonls" or line_search.getType() != full_step:
             raise InputError(
                 f"-{self._prefix}snes_type and -{self._prefix}snes_linesearch_type cannot be set, "
@@ -114,10 +111,16 @@ class SnesEngine:
         self._hessian_is_new = False
 
     def _or_refuse[T](self, action: Callable[[], T]) -> T:
+        """What Python raised within a callback comes out as it is, and not as PETSc's error."""
         try:
             return action()
         except PETSc.Error as error:
-            raise self._refusal(error) from error
+            cause: BaseException = error
+            while isinstance(cause, PETSc.Error) and cause.__cause__:
+                cause = cause.__cause__
+            if isinstance(cause, PETSc.Error):
+                raise self._refusal(error) from error
+            raise cause from None
 
     def _prepare(self, target: Any, rhs: Vector, border: Border | None) -> None:
         """Put the right-hand side into `target`, and set the Krylov method's limits."""
@@ -177,9 +180,7 @@ class SnesEngine:
         """
         if self._error is None:
             try:
-                action()
-            except PETSc.Error as error:
-                self._error = self._refusal(error)
+                self._or_refuse(action)
             except (StepFailure, RislabError) as error:
                 self._error = error
 
