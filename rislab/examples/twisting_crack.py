@@ -18,7 +18,7 @@ E, NU, GC = 210.0, 0.3, 0.0027
 PULL_PER_TIME = 1e-3
 CRACK = [(0, 0.3, 0), (0.4, 0.3, 0), (0.4, 0.7, 1), (0, 0.7, 1)]
 
-settings = {"t_end": 10.0, "rtol": 1e-2}
+settings = {"t_end": 14.0, "rtol": 1e-2}
 
 
 def problem(cells: int = 20) -> FormProblem:
