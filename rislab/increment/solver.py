@@ -156,14 +156,14 @@ class Increment:
         else:
             found, converged = self._minimise(radius, guess, on_sphere, shifts)
         self._model.team.work.increments += found is not self.at_start
-        problem = replace(self._unlimited, radius=radius)
+        problem = self._unlimited.within(radius)
         return self._with_own_history(self._stabilised(problem, found, converged, leaves, widens))
 
     def stabilise_rest(self, leaves: bool, radius: float = math.inf) -> Outcome:
         """For a drive that is too small to count."""
         self._thaw()
         self._resume_here()
-        problem = replace(self._unlimited, radius=radius)
+        problem = self._unlimited.within(radius)
         outcome = self._stabilised(problem, self.rest, True, leaves, widens=radius == math.inf)
         return self._with_own_history(outcome)
 
@@ -171,7 +171,7 @@ class Increment:
         self, radius: float, guess: Vector | None, on_sphere: bool, shifts: float
     ) -> tuple[Iterate, bool]:
         """Where Newton's method gets, and whether it has converged."""
-        descent = self._descent(replace(self._unlimited, radius=radius))
+        descent = self._descent(self._unlimited.within(radius))
         try:
             return descent.solve(guess, on_sphere, shifts), True
         except NotConvex:
@@ -187,7 +187,7 @@ class Increment:
         mixer = Anderson(model.metric.diagonal, model.team)
         estimate = self.rest.v
         if guess is not None:
-            problem = replace(self._unlimited, radius=radius)
+            problem = self._unlimited.within(radius)
             estimate = problem.retract(guess, problem.limits, on_sphere)[0]
         for _ in range(_MAX_THRESHOLD_ROUNDS):
             self._freeze(estimate)
@@ -270,7 +270,7 @@ class Increment:
         wanted = min(each.iterate.norm * (1 if each.steepens else 4) for _, each in pushes)
         outside = max(each.iterate.norm for _, each in pushes) > problem.radius
         if wanted > 0 and (outside or problem.radius == math.inf):
-            problem = replace(problem, radius=wanted)
+            problem = problem.within(wanted)
 
         ends, rounding = [], self._rounding(problem)
         for way, each in pushes:

@@ -1,5 +1,6 @@
 """The increment problem: make `E(x + v) + R(v)` stationary over `‖v‖_V ≤ radius`."""
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -60,6 +61,12 @@ class Subproblem:
     @cached_property
     def limits(self) -> Limits:
         return self.resistance.limits(self.origin)
+
+    def within(self, radius: float) -> "Subproblem":
+        """The same in another ball."""
+        problem = copy.copy(self)
+        vars(problem).update(radius=radius, limits=self.limits)
+        return problem
 
     def at_rest(self, energy: float, gradient: Vector) -> Iterate:
         """The iterate `v = 0`, whose energy and gradient the caller knows."""

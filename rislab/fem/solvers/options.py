@@ -97,7 +97,8 @@ def declare_symmetric(matrix: Any) -> None:
 
 def clear_failure(pc: Any, *operators: Any) -> None:
     """Or PETSc's own Cholesky would report its zero pivot for ever."""
-    if pc.comm.tompi4py().allreduce(pc.getFailedReason()):
+    failed = pc.getFailedReason()
+    if failed if pc.comm.size == 1 else pc.comm.tompi4py().allreduce(failed):
         pc.reset()
         pc.setOperators(*operators)
 
@@ -109,7 +110,8 @@ def negative_pivots(pc: Any, or_zero: bool = True) -> int:
         factor = pc.getFactorMatrix()
         count = int(sum(factor.getInertia()[: 1 + or_zero]))
         factor.destroy()
-    return int(pc.comm.tompi4py().bcast(count))  # MUMPS tells the first rank only
+    # MUMPS tells the first rank only.
+    return count if pc.comm.size == 1 else int(pc.comm.tompi4py().bcast(count))
 
 
 @contextmanager
