@@ -144,6 +144,11 @@ class Unknowns:
         ]
         self._ghosted = [field.x for field in fields] if self.comm.size > 1 else []
 
+    @property
+    def row_density(self) -> int:
+        """Of their matrix, roughly, over that of one scalar P1 field."""
+        return sum(group.width * max(group.element.degree, 1) for group in self.groups)
+
     def place(self, field: fem.Function) -> tuple[Group, slice]:
         return next(
             (group, columns)

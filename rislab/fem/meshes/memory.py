@@ -36,8 +36,7 @@ def check_size(unknowns: int, dimension: int, comm: MPI.Comm) -> None:
 
 def factor_fits(unknowns: Unknowns) -> bool:
     """Whether a Cholesky factor would, by nested dissection on a compact body."""
-    width = sum(group.width * group.element.degree for group in unknowns.groups)
-    count = unknowns.global_size
+    width, count = unknowns.row_density, unknowns.global_size
     nodes = max(count / width, 2)
     each = 10 * nodes ** (1 / 3) if unknowns.mesh.topology.dim == 3 else 4 * math.log2(nodes)
     return 12 * count * width * each < _available(unknowns.comm) / 2

@@ -177,6 +177,9 @@ class BlockPreconditioner:
             defaults = options.direct_defaults(unknowns, unknowns.comm.allreduce(len(places)))
             prefix = self._prefix + "moving_"
             self._patch = _Part(self._patch_stack, matrix, places, prefix, defaults)
+        if self._patch and self._is_direct:
+            self._patch.renew()
+            return
         for part in (self._states, self._patch):
             if part is not None:
                 part.renew()

@@ -28,10 +28,6 @@ _MUMPS = {
 _COARSE = {"pc_type": "cholesky", **_MUMPS}  # it has an inertia, and bears empty aggregates
 
 
-def _width(unknowns: Unknowns) -> int:
-    return sum(group.width * max(group.element.degree, 1) for group in unknowns.groups)
-
-
 def solver_defaults(unknowns: Unknowns) -> dict[str, str]:
     """The preconditioner for a whole system. There multigrid serves single scalar fields only."""
     count, dimension = unknowns.global_size, unknowns.mesh.topology.dim
@@ -47,7 +43,7 @@ def solver_defaults(unknowns: Unknowns) -> dict[str, str]:
 
 def direct_defaults(unknowns: Unknowns, count: float) -> dict[str, str]:
     """For `count` of these unknowns."""
-    if unknowns.comm.size == 1 and count * _width(unknowns) ** 2 < _NATIVE_LIMIT:
+    if unknowns.comm.size == 1 and count * unknowns.row_density**2 < _NATIVE_LIMIT:
         ordering = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
         return {"pc_type": "cholesky", "pc_factor_mat_ordering_type": ordering}
     return {"pc_type": "cholesky", **_MUMPS, "mat_mumps_icntl_8": "0"}  # J is scaled already
@@ -57,7 +53,7 @@ def goes_by_fields(unknowns: Unknowns, prefix: str) -> bool:
     """Whether a system with further fields is large, and the user has chosen no solver for it."""
     names = PETSc.Options(prefix).getAll()
     chosen = any(name.startswith(("pc_", "mat_", "ksp_type", "ksp_norm")) for name in names)
-    large = unknowns.global_size * _width(unknowns) ** 2 >= _NATIVE_LIMIT
+    large = unknowns.global_size * unknowns.row_density**2 >= _NATIVE_LIMIT
     return large and unknowns.mesh.topology.dim > 1 and not chosen
 
 
