@@ -20,6 +20,7 @@ _FURTHER_WEIGHT = 1e-12
 _NEAR = 0.02  # of the increment
 _FRESH_SHARE = 0.25  # of noise: the last mode alone can hide a lower one of another symmetry
 _MAX_SHIFTS = 40
+_STEPS_TO_ZERO = 3
 
 
 _FOR_REPORT, _FOR_SIGN, _FOR_LEAVING = Accuracy(5e-3, 60), Accuracy(1e-6, 100), Accuracy(1e-12, 300)
@@ -32,6 +33,7 @@ class Curvature:
     def __init__(self, tangent: Tangent, noise: Vector) -> None:
         self.tangent, self.noise = tangent, noise - 0.5
         self.last: Mode | None = None
+        self.fall = 0.0  # of its curvature, from the one before
         self._draws = 0
 
     def new_noise(self) -> Vector:
@@ -164,7 +166,11 @@ class Examination:
             force = _FRESH_SHARE * force + self._mass(last.shape * self._free)
         exacting = self._definite is None or last is None
         for_report = _FOR_REPORT if self._engine.is_exact else _FOR_ITERATED_REPORT
+        # Where it falls fast, another mode may be overtaking, and the start has little of that.
+        if last is not None and not (self._engine.is_exact or self._shift):
+            exacting |= last.curvature < _STEPS_TO_ZERO * self._shared.fall
         mode = self._lowest(force, self._precondition, _FOR_SIGN if exacting else for_report)
+        self._shared.fall = 0.0 if last is None else last.curvature - mode.curvature
         self._shared.last = mode
         return mode
 

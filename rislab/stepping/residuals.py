@@ -19,6 +19,8 @@ _I1, _I2, _POWER, _DISTANCE, _DISSIPATION = range(5)
 _RESIDUALS = slice(0, 2)
 
 _RELATIVE_ACCURACY = 0.05  # the error estimate is that of a rule with half the nodes
+# That estimate over the error, at a kink. It is claimed where each node costs an equilibrium.
+_SECOND_ORDER = 3
 _SHARE_OF_TOL = 0.01
 # Of the imbalance of interpolated equilibrium fields. At frozen time that is of second order.
 _NODE_REDUCTION, _FROZEN_NODE_REDUCTION = 1e-4, 1e-2
@@ -260,7 +262,8 @@ class _Quadrature:
         errors = np.array([panel.error for panel in self._panels])
         noise = 1e-8 * (abs(value[_POWER]) + abs(segment.dissipated))
         negligible = _SHARE_OF_TOL if self._adapts else noise
-        wanted = max(_RELATIVE_ACCURACY * self._ratio(value), negligible)
+        share = _RELATIVE_ACCURACY * (_SECOND_ORDER if self._model.has_further_fields else 1)
+        wanted = max(share * self._ratio(value), negligible)
         for entry, tol in zip((_I1, _I2), self._tols, strict=True):
             undecided = self._adapts and value[entry] + error[entry] >= tol
             if error[entry] / tol > (negligible if undecided else wanted):

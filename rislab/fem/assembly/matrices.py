@@ -120,6 +120,9 @@ class SparseMatrix:
 
 
 class Hessian(SparseMatrix):
+    _anchors: Mask | None = None
+    _is_anchored = True
+
     def __init__(self, unknowns: Unknowns, source: BlockSource, room: list[Entries]) -> None:
         """`room` is further entries for the sparsity pattern."""
         self._forms, parts = [], [each._replace(values=np.zeros(len(each.rows))) for each in room]
@@ -131,8 +134,6 @@ class Hessian(SparseMatrix):
                 if rows is not columns:
                     parts.append(Entries(parts[-1].columns, parts[-1].rows, parts[-1].values))
         super().__init__(unknowns, parts)
-        self._anchors: Mask | None = None
-        self._is_anchored = True
 
     def anchor(self, anchors: Mask) -> None:
         """Double the diagonal entry of some unknowns from now on, to stop a free rigid motion."""

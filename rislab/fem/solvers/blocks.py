@@ -15,8 +15,15 @@ from petsc4py import PETSc
 
 from rislab.fem.assembly.unknowns import Unknowns
 from rislab.fem.meshes.memory import factor_fits
+from rislab.fem.owning import owned
 from rislab.fem.solvers import options
+from rislab.fem.solvers.further import FurtherSolver
 from rislab.system.team import Indices, Mask, Vector
+
+
+def _index_set(stack: ExitStack, matrix: Any, places: Indices) -> Any:
+    indices = (places + matrix.getOwnershipRange()[0]).astype(PETSc.IntType)
+    return owned(stack, PETSc.IS().createGeneral(indices, matrix.comm))
 
 
 class _Part:
@@ -29,28 +36,17 @@ class _Part:
         places: Indices,
         prefix: str,
         defaults: Mapping[str, str],
-        width: int = 1,
     ) -> None:
         self.places, self._matrix, self._stack = places, matrix, stack
         first, last = matrix.getOwnershipRange()
-        indices = (places + first).astype(PETSc.IntType)
-        self._indices = self._owned(PETSc.IS().createGeneral(indices, matrix.comm))
-        self._indices.setBlockSize(width)
-        self._all = self._owned(PETSc.IS().createStride(last - first, first, 1, matrix.comm))
-        self.block = self._owned(matrix.createSubMatrix(self._indices, self._indices))
+        self._indices = _index_set(stack, matrix, places)
+        self._all = owned(stack, PETSc.IS().createStride(last - first, first, 1, matrix.comm))
+        self.block = owned(stack, matrix.createSubMatrix(self._indices, self._indices))
         options.declare_symmetric(self.block)
         self._rows: Any = None
-        self._b, self._y = map(self._owned, self.block.createVecs())
-        self._whole = self._owned(matrix.createVecLeft())
-        self.pc = self._owned(PETSc.PC().create(matrix.comm))
-        self.pc.setOptionsPrefix(prefix)
-        stack.enter_context(options.defaults(prefix, defaults))
-        self.pc.setOperators(self.block)
-        self.pc.setFromOptions()
-
-    def _owned(self, petsc_object: Any) -> Any:
-        self._stack.callback(petsc_object.destroy)
-        return petsc_object
+        self._b, self._y = (owned(stack, each) for each in self.block.createVecs())
+        self._whole = owned(stack, matrix.createVecLeft())
+        self.pc = options.preconditioner(stack, prefix, defaults, self.block)
 
     def renew(self) -> None:
         self._matrix.createSubMatrix(self._indices, self._indices, self.block)
@@ -59,7 +55,7 @@ class _Part:
 
     def renew_rows(self) -> None:
         if self._rows is None:
-            self._rows = self._owned(self._matrix.createSubMatrix(self._indices, self._all))
+            self._rows = owned(self._stack, self._matrix.createSubMatrix(self._indices, self._all))
         else:
             self._matrix.createSubMatrix(self._indices, self._all, self._rows)
 
@@ -82,35 +78,22 @@ class _Part:
 
 
 class BlockPreconditioner:
-    further_negatives = 0
-    """As `negatives_on_patch`, of the further fields or their coarsest level, when last renewed."""
-
     def __init__(
-        self,
-        stack: ExitStack,
-        prefix: str,
-        matrix: Any,
-        unknowns: Unknowns,
-        further: Unknowns,
-        motions: Vector,
+        self, stack: ExitStack, prefix: str, matrix: Any, unknowns: Unknowns, further: FurtherSolver
     ) -> None:
-        """`matrix` is on the `unknowns`. The rigid `motions` are rows, on the `further` ones."""
+        """`matrix` is on the `unknowns`."""
         self._stack, self._prefix, self._matrix = stack, prefix, matrix
-        self._unknowns, self._further_unknowns, self._motions = unknowns, further, motions
-        self._places = further.within(unknowns)
-        self.is_multigrid = options.needs_multigrid(further)
-        self._further: _Part | None = None
+        self._unknowns, self.further = unknowns, further
+        self._places = further.unknowns.within(unknowns)
         self._states: _Part | None = None
         self._patch: _Part | None = None
         self._patch_stack = stack.enter_context(ExitStack())
         self._marks: Mask | None = None
-        self._scale = self._rescale = np.ones(further.size)
-        self.has_states = unknowns.global_size > further.global_size
+        self._scale, self._rescaled_for = np.ones(len(self._places)), -1
+        self.has_states = unknowns.global_size > further.unknowns.global_size
         self.fits_whole = factor_fits(unknowns)
         self._is_direct, self._random = False, np.random.default_rng(unknowns.comm.rank)
-        self._vectors = matrix.createVecs()
-        for vector in self._vectors:
-            stack.callback(vector.destroy)
+        self._vectors = [owned(stack, each) for each in matrix.createVecs()]
 
     def focus(self, marks: Mask | None) -> None:
         """On a new patch, or none."""
@@ -124,50 +107,19 @@ class BlockPreconditioner:
 
     def renew(self, scale: Vector) -> None:
         """The solver of the further fields. The matrix has been scaled by `scale`."""
-        further = self._further_unknowns
-        if self._further is None:
-            order = np.argsort(self._places) if len(further.groups) > 1 else slice(None)
-            self._places, self._motions = self._places[order], self._motions[:, order]
-            width = further.groups[0].width if len(further.groups) == 1 else 1
-            defaults = options.further_defaults(further)
-            prefix = self._prefix + "further_"
-            self._further = _Part(self._stack, self._matrix, self._places, prefix, defaults, width)
-        self._scale = scale[self._places]
-        if self.is_multigrid:
-            self._attach_motions(self._further.block)
-        self._further.renew()
-        if self.is_multigrid:
-            coarse = self._further.pc.getMGCoarseSolve()
-            pc = coarse.getPC()
-            pc.setUp()
-            self.further_negatives = options.negative_pivots(pc, or_zero=False)
-            for each in (pc, coarse):
-                each.destroy()
-        else:
-            self.further_negatives = options.negative_pivots(self._further.pc)
-
-    def _attach_motions(self, block: Any) -> None:
-        inverse = np.divide(1, self._scale, out=np.zeros_like(self._scale), where=self._scale > 0)
-        # GAMG orthogonalises them on each aggregate, so a held unknown must not leave one empty.
-        inverse[self._scale == 0] = self._unknowns.comm.allreduce(inverse.max(initial=0), max)
-        vectors = []
-        for motion in self._motions:
-            vectors.append(vector := block.createVecLeft())
-            vector.array_w[:] = motion * inverse
-            for earlier in vectors[:-1]:
-                vector.axpy(-vector.dot(earlier), earlier)
-            vector.normalize()
-        space = PETSc.NullSpace().create(vectors=vectors, comm=block.comm)
-        block.setNearNullSpace(space)
-        for each in (space, *vectors):
-            each.destroy()
+        with ExitStack() as stack:
+            block = self._matrix
+            if self.has_states:
+                indices = _index_set(stack, block, self._places)
+                first, *others = self.further.unknowns.groups
+                indices.setBlockSize(1 if others else first.width)
+                block = owned(stack, block.createSubMatrix(indices, indices))
+            self.further.renew(block, scale[self._places])
 
     def update(self, scale: Vector) -> None:
         """All else, for a new matrix."""
         unknowns, matrix = self._unknowns, self._matrix
-        now = scale[self._places]
-        alike = (now > 0) & (self._scale > 0)
-        self._rescale = np.divide(self._scale, now, out=np.ones_like(now), where=alike)
+        self._scale, self._rescaled_for = scale[self._places], -1
         if self._states is None and self.has_states:
             places = np.setdiff1d(np.arange(unknowns.size), self._places)
             defaults = options.states_defaults(unknowns)
@@ -213,7 +165,10 @@ class BlockPreconditioner:
         return self._states.around(self._by_further, rhs) if self._states else self._by_further(rhs)
 
     def _by_further(self, rhs: Vector) -> Vector:
-        assert self._further is not None
+        further, now = self.further, self._scale
+        if self._rescaled_for != further.renewals:
+            alike, self._rescaled_for = (now > 0) & (further.scale > 0), further.renewals
+            self._rescale = np.divide(further.scale, now, out=np.ones_like(now), where=alike)
         solution, places, factor = np.zeros_like(rhs), self._places, self._rescale
-        solution[places] = factor * self._further.solve(factor * rhs[places])
+        solution[places] = factor * further.solve(factor * rhs[places])
         return solution

@@ -5,12 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from rislab.fem.assembly.matrices import Entries, Hessian, SparseMatrix
+from rislab.fem.assembly.compact import hessian_of
+from rislab.fem.assembly.matrices import Entries, SparseMatrix
 from rislab.fem.assembly.unknowns import Unknowns
+from rislab.fem.owning import owned
 from rislab.fem.solvers import options
 from rislab.fem.solvers.blocks import BlockPreconditioner
 from rislab.fem.solvers.condensation import CondensedSystem
 from rislab.fem.solvers.fieldwise import Fieldwise
+from rislab.fem.solvers.further import FurtherSolver
 from rislab.fem.solvers.patches import Patches
 from rislab.fem.solvers.snes import SnesEngine
 from rislab.fem.solvers.supports import rigid_motions
@@ -44,6 +47,7 @@ class Engines:
         unknowns, source = statement.unknowns, statement.metric
         self._anchors: Mask | None = None
         self._room: list[Entries] = []
+        self._further_solvers: dict[str, FurtherSolver] = {}
         lumped = np.zeros(unknowns.size)
         for number, state in enumerate(statement.states):
             factor = source.factors[number] if source.factors else 1.0
@@ -52,7 +56,7 @@ class Engines:
         self.metric = Metric(lumped)
         if source.factors is None:
             self._room = [source.entries(unknowns)]
-            self._operator = operator = self._owned(SparseMatrix(unknowns, self._room))
+            self._operator = operator = owned(stack, SparseMatrix(unknowns, self._room))
             self.of_metric = self._engine(
                 "distance_", System(stack, unknowns, operator, 0 * lumped), unknowns
             )
@@ -62,7 +66,7 @@ class Engines:
             "", self._whole_system(), unknowns, by_fields=statement.nodal is None
         )
         if further := statement.further:
-            hessian = self._owned(Hessian(further, statement.hessian, []))
+            hessian = owned(stack, hessian_of(further, statement.hessian, []))
             system = System(stack, further, hessian, np.zeros(further.size))
             self.of_further = self._engine("equilibrium_", system, further, self.main.borders)
         has_norms = any(state.has_norm for state in statement.states)
@@ -76,9 +80,15 @@ class Engines:
         places = further.within(self._statement.unknowns)
         self.of_further.linear.focus(None if marks is None else marks[places])
 
-    def _owned[M: SparseMatrix](self, matrix: M) -> M:
-        self._stack.callback(matrix.destroy)
-        return matrix
+    def _further_solver(self, name: str) -> FurtherSolver:
+        """The equilibrium takes that of the increment, unless the user has given it options."""
+        further, prefix = self._statement.further, options.PREFIX + name
+        assert further is not None
+        if name == "equilibrium_" and not options.given(prefix + "further_"):
+            return self._further_solvers[""]
+        motions = rigid_motions(further, further.fields, self._team)[1]
+        self._further_solvers[name] = FurtherSolver(self._stack, prefix, further, motions)
+        return self._further_solvers[name]
 
     def _engine(
         self, name: str, system: System, unknowns: Unknowns, by_fields: bool = False
@@ -87,9 +97,8 @@ class Engines:
         prefix, further, team = options.PREFIX + name, self._statement.further, self._team
 
         def fieldwise(jacobian: Any) -> Fieldwise:
-            assert further is not None
-            motions = rigid_motions(further, further.fields, team)[1]
-            blocks = BlockPreconditioner(self._stack, prefix, jacobian, unknowns, further, motions)
+            solver = self._further_solver(name)
+            blocks = BlockPreconditioner(self._stack, prefix, jacobian, unknowns, solver)
             return Fieldwise(jacobian, blocks, team)
 
         whole = self._statement.unknowns
@@ -114,7 +123,7 @@ class Engines:
                 indices = state.indices + unknowns.first
                 rows, columns = np.broadcast_arrays(indices[:, :, None], indices[:, None, :])
                 room.append(Entries(rows.ravel(), columns.ravel(), np.empty(0)))
-        hessian = self._owned(Hessian(unknowns, statement.hessian, room))
+        hessian = owned(self._stack, hessian_of(unknowns, statement.hessian, room))
         return System(self._stack, unknowns, hessian, self._operator)
 
     def of_curvature(self, shared: bool) -> SnesEngine:

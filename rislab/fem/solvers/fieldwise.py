@@ -24,13 +24,14 @@ class Fieldwise(Linear):
 
     def __init__(self, jacobian: Any, blocks: BlockPreconditioner, team: Team) -> None:
         self.operators, self.defaults = (jacobian, jacobian), {}
-        cost = 2 * MULTIGRID_COST if blocks.is_multigrid else 2 * FACTOR_COST
+        cost = 2 * MULTIGRID_COST if blocks.further.is_multigrid else 2 * FACTOR_COST
         self._blocks, self._team, self._reuse = blocks, team, Reuse(cost, _SCATTER)
         self._border: Border | None = None
         self.loosest = 0.03 if blocks.has_states else 0.0
         self._marks: Mask | None = None
         # After each further stall, the direct solver serves twice as many Jacobians.
         self._direct_left, self._direct_run = 0, 0
+        self._renewals_seen = 0
 
     def attach(self, ksp: Any, pc: Any, prefix: str, work: Work) -> None:
         super().attach(ksp, pc, prefix, work)
@@ -54,6 +55,7 @@ class Fieldwise(Linear):
 
     def update(self, scale: Vector, hessian_is_new: bool) -> None:
         self._scale, self._border = scale, None
+        self._note_renewal()  # by the other engine
         if self._direct_left:
             self._direct_left -= 1
             if not self._direct_left:
@@ -67,9 +69,15 @@ class Fieldwise(Linear):
     def _renew(self) -> None:
         self._work.factorisations += 1
         self._blocks.renew(self._scale)
-        self._reuse.renewed()
-        if self._blocks.further_negatives:
-            self._reuse.discard()
+        self._note_renewal()
+
+    def _note_renewal(self) -> None:
+        further = self._blocks.further
+        if self._renewals_seen != further.renewals:
+            self._renewals_seen = further.renewals
+            self._reuse.renewed()
+            if further.negatives:
+                self._reuse.discard()
 
     def _patience(self) -> float:
         if not self._reuse.is_fresh and not self._direct_left:
@@ -122,7 +130,7 @@ class Fieldwise(Linear):
 
     def negative_eigenvalues(self) -> int:
         leaves_border = self._border is not None and self._compliance < 0
-        further = 0 if self._direct_left else self._blocks.further_negatives
+        further = 0 if self._direct_left else self._blocks.further.negatives
         return max(self._blocks.negatives_on_patch - leaves_border, further)
 
     def is_definite(self) -> bool | None:

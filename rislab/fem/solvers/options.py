@@ -1,15 +1,17 @@
 """PETSc options: rislab's defaults, which the user's own override."""
 
+import math
 import re
 import sys
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from petsc4py import PETSc
 
 from rislab.fem.assembly.unknowns import Unknowns
+from rislab.fem.owning import owned
 
 PREFIX = "ris_"
 
@@ -17,7 +19,7 @@ PREFIX = "ris_"
 _DIRECT_LIMIT = {2: 50_000, 3: 8_000}
 # Below this count, weighted by the density of the rows, PETSc's own Cholesky beats MUMPS.
 _NATIVE_LIMIT = 50_000
-
+_ORDERING = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
 
 _MUMPS = {
     "pc_factor_mat_solver_type": "mumps",
@@ -44,9 +46,12 @@ def solver_defaults(unknowns: Unknowns) -> dict[str, str]:
 def direct_defaults(unknowns: Unknowns, count: float) -> dict[str, str]:
     """For `count` of these unknowns."""
     if unknowns.comm.size == 1 and count * unknowns.row_density**2 < _NATIVE_LIMIT:
-        ordering = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
-        return {"pc_type": "cholesky", "pc_factor_mat_ordering_type": ordering}
+        return {"pc_type": "cholesky", "pc_factor_mat_ordering_type": _ORDERING}
     return {"pc_type": "cholesky", **_MUMPS, "mat_mumps_icntl_8": "0"}  # J is scaled already
+
+
+def given(prefix: str) -> bool:
+    return bool(PETSc.Options(prefix).getAll())
 
 
 def goes_by_fields(unknowns: Unknowns, prefix: str) -> bool:
@@ -61,10 +66,22 @@ def needs_multigrid(further: Unknowns) -> bool:
     return further.global_size > _DIRECT_LIMIT[further.mesh.topology.dim]
 
 
-def further_defaults(further: Unknowns) -> dict[str, str]:
-    """For their block. A factor serves many solves, at which PETSc's own is the faster."""
+def gains_by_twin(further: Unknowns, prefix: str) -> bool:
+    """Whether to solve with PETSc's LU in blocks. It is thrice as fast, but tells no inertia."""
+    first, *others = further.groups
+    in_blocks = first.width > 1 and not others and further.mesh.topology.dim == 2
+    serial = further.comm.size == 1 and not needs_multigrid(further)
+    return in_blocks and serial and not given(prefix)
+
+
+def twin_defaults() -> dict[str, str]:
+    return {"pc_type": "lu", "pc_factor_mat_ordering_type": _ORDERING}
+
+
+def further_defaults(further: Unknowns, has_twin: bool) -> dict[str, str]:
+    """For their block. If a factor serves many solves, PETSc's own is the faster."""
     if not needs_multigrid(further):
-        return direct_defaults(further, further.global_size / 4)
+        return direct_defaults(further, math.inf if has_twin else further.global_size / 4)
     return {
         **{f"mg_coarse_{name}": value for name, value in _COARSE.items()},
         "pc_type": "gamg",
@@ -84,6 +101,16 @@ def patch_limit(unknowns: Unknowns) -> float:
     """The most unknowns whose factor costs less than an iteration on all."""
     share = 0.3 if unknowns.mesh.topology.dim == 2 else 0.08
     return min(share * unknowns.global_size, _DIRECT_LIMIT[2])
+
+
+def preconditioner(stack: ExitStack, prefix: str, values: Mapping[str, str], matrix: Any) -> Any:
+    """With these defaults. It lives until `stack` closes."""
+    pc = owned(stack, PETSc.PC().create(matrix.comm))
+    pc.setOptionsPrefix(prefix)
+    stack.enter_context(defaults(prefix, values))
+    pc.setOperators(matrix)
+    pc.setFromOptions()
+    return pc
 
 
 def declare_symmetric(matrix: Any) -> None:

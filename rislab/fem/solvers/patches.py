@@ -6,9 +6,10 @@ from contextlib import ExitStack
 import numpy as np
 from dolfinx import fem
 
-from rislab.fem.assembly.matrices import Hessian
+from rislab.fem.assembly.compact import hessian_of
 from rislab.fem.assembly.region import Neighbours, Region
 from rislab.fem.assembly.unknowns import Group
+from rislab.fem.owning import owned
 from rislab.fem.solvers import options
 from rislab.fem.solvers.snes import SnesEngine
 from rislab.fem.solvers.systems import System
@@ -76,8 +77,7 @@ class Patches:
             compiled, constant = statement.hessian(rows, columns)
             return region.restricted(compiled), constant
 
-        hessian = Hessian(region, source, [])
-        stack.callback(hessian.destroy)
+        hessian = owned(stack, hessian_of(region, source, []))
         system = System(stack, region, hessian, self._lumped[region.places])
         prefix = options.PREFIX + "patch_"
         engine = SnesEngine(stack, prefix, system, region.write, Work(), _FORCING)

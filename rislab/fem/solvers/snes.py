@@ -14,6 +14,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from rislab.errors import InputError, RislabError, StepFailure
+from rislab.fem.owning import owned
 from rislab.fem.solvers import options
 from rislab.fem.solvers.linear import Linear, Whole
 from rislab.fem.solvers.systems import System
@@ -45,20 +46,18 @@ class SnesEngine:
         self.system, self._write, self._work = system, write, work
         self._prefix, self._forcing = prefix, forcing
 
-        def owned(petsc_object: Any) -> Any:
-            stack.callback(petsc_object.destroy)
-            return petsc_object
-
         pattern = system.hessian.petsc
-        self._jacobian = jacobian = owned(pattern.duplicate())
+        self._jacobian = jacobian = owned(
+            stack, pattern.duplicate(PETSc.Mat.DuplicateOption.SHARE_NONZERO_PATTERN)
+        )
         options.declare_symmetric(jacobian)
-        self._x, self._f, self._b, self._y = (owned(pattern.createVecLeft()) for _ in "xfby")
+        self._x, self._f, self._b, self._y = (owned(stack, pattern.createVecLeft()) for _ in "xfby")
         self.linear = linear(jacobian) if linear else Whole(stack, jacobian, system.unknowns)
         self.borders = self.linear.borders
 
-        self._snes = owned(PETSc.SNES().create(pattern.comm))
-        self._ksp = owned(self._snes.getKSP())
-        self._pc = owned(self._ksp.getPC())
+        self._snes = owned(stack, PETSc.SNES().create(pattern.comm))
+        self._ksp = owned(stack, self._snes.getKSP())
+        self._pc = owned(stack, self._ksp.getPC())
         stack.enter_context(options.defaults(prefix, self.linear.defaults))
         self._configure()
         self._hessian_is_new = False

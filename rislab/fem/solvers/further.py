@@ -1,0 +1,86 @@
+"""The preconditioner of the further fields. The increment and the equilibrium share it."""
+
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from rislab.fem.assembly.unknowns import Unknowns
+from rislab.fem.owning import owned
+from rislab.fem.solvers import options
+from rislab.system.team import Vector
+
+
+class FurtherSolver:
+    """Multigrid or a factor, of their block in some earlier Jacobian."""
+
+    negatives = 0
+    """Eigenvalues of that block, or of its coarsest level, that are not positive."""
+    renewals = 0
+
+    def __init__(self, stack: ExitStack, prefix: str, further: Unknowns, motions: Vector) -> None:
+        """The rigid `motions` are rows."""
+        self.unknowns, self._motions = further, motions
+        self._stack, self._prefix = stack, prefix + "further_"
+        self.is_multigrid = options.needs_multigrid(further)
+        self.scale = np.ones(further.size)
+        self._block: Any = None
+        self._twin: Any = None
+
+    def renew(self, block: Any, scale: Vector) -> None:
+        """`block` has been scaled by `scale`."""
+        if self._block is None:
+            self._set_up(block)
+        block.copy(self._block, PETSc.Mat.Structure.SAME)
+        self.scale, self.renewals = scale, self.renewals + 1
+        if self.is_multigrid:
+            self._attach_motions()
+        options.clear_failure(self._pc, self._block, self._block)
+        self._pc.setUp()
+        self.negatives = self._count_negatives()
+        if self._twin is not None and not self.negatives:
+            self._block.convert("baij", self._in_blocks)
+            self._twin.setUp()
+
+    def _set_up(self, block: Any) -> None:
+        stack = self._stack
+        self._block = owned(stack, block.copy())
+        options.declare_symmetric(self._block)
+        self._b, self._y = (owned(stack, each) for each in block.createVecs())
+        has_twin = options.gains_by_twin(self.unknowns, self._prefix)
+        defaults = options.further_defaults(self.unknowns, has_twin)
+        self._pc = options.preconditioner(stack, self._prefix, defaults, self._block)
+        if has_twin:
+            self._in_blocks = owned(stack, self._block.convert("baij", PETSc.Mat()))
+            prefix, defaults = self._prefix + "twin_", options.twin_defaults()
+            self._twin = options.preconditioner(stack, prefix, defaults, self._in_blocks)
+
+    def _count_negatives(self) -> int:
+        if not self.is_multigrid:
+            return options.negative_pivots(self._pc)
+        with ExitStack() as stack:
+            pc = owned(stack, owned(stack, self._pc.getMGCoarseSolve()).getPC())
+            pc.setUp()
+            return options.negative_pivots(pc, or_zero=False)
+
+    def _attach_motions(self) -> None:
+        inverse = np.divide(1, self.scale, out=np.zeros_like(self.scale), where=self.scale > 0)
+        # GAMG orthogonalises them on each aggregate, so a held unknown must not leave one empty.
+        inverse[self.scale == 0] = self.unknowns.comm.allreduce(inverse.max(initial=0), max)
+        with ExitStack() as stack:
+            vectors = [owned(stack, self._block.createVecLeft()) for _ in self._motions]
+            for k, vector in enumerate(vectors):
+                vector.array_w[:] = self._motions[k] * inverse
+                for earlier in vectors[:k]:
+                    vector.axpy(-vector.dot(earlier), earlier)
+                vector.normalize()
+            space = PETSc.NullSpace().create(vectors=vectors, comm=self._block.comm)
+            self._block.setNearNullSpace(owned(stack, space))
+
+    def solve(self, rhs: Vector) -> Vector:
+        """The next call overwrites it."""
+        by_twin = not (self._twin is None or self.negatives or self._twin.getFailedReason())
+        self._b.array_w[:] = rhs
+        (self._twin if by_twin else self._pc).apply(self._b, self._y)
+        return self._y.array_r
