@@ -52,7 +52,7 @@ def test_a_jump_on_patches_is_that_of_a_direct_solver():
 
 def test_the_work_of_a_step_is_capped():
     run = cracking()
-    caps = {"factorisations": 1.2, "newton_iterations": 6, "linear_iterations": 40}
+    caps = {"factorisations": 0.8, "newton_iterations": 6, "linear_iterations": 40}
     for name, cap in {**caps, "curvature_iterations": 48, "patch_iterations": 5}.items():
         assert run.counters[name] <= cap * run.steps, name
 

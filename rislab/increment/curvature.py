@@ -20,11 +20,12 @@ _FURTHER_WEIGHT = 1e-12
 _NEAR = 0.02  # of the increment
 _FRESH_SHARE = 0.25  # of noise: the last mode alone can hide a lower one of another symmetry
 _MAX_SHIFTS = 40
-_STEPS_TO_ZERO = 3
+_STEPS_TO_ZERO = 2
 
 
 _FOR_REPORT, _FOR_SIGN, _FOR_LEAVING = Accuracy(5e-3, 60), Accuracy(1e-6, 100), Accuracy(1e-12, 300)
 _FOR_ITERATED_REPORT = Accuracy(3e-4, 30)  # LOBPCG is the slower to leave the last mode
+_FOR_NEW_MODE = Accuracy(1e-4, 60)
 
 
 class Curvature:
@@ -164,15 +165,21 @@ class Examination:
         force, last = self._weighted(self._shared.new_noise()), self._shared.last
         if last is not None:
             force = _FRESH_SHARE * force + self._mass(last.shape * self._free)
-        exacting = self._definite is None or last is None
-        for_report = _FOR_REPORT if self._engine.is_exact else _FOR_ITERATED_REPORT
-        # Where it falls fast, another mode may be overtaking, and the start has little of that.
-        if last is not None and not (self._engine.is_exact or self._shift):
-            exacting |= last.curvature < _STEPS_TO_ZERO * self._shared.fall
-        mode = self._lowest(force, self._precondition, _FOR_SIGN if exacting else for_report)
+        mode = self._lowest(force, self._precondition, self._accuracy(last))
         self._shared.fall = 0.0 if last is None else last.curvature - mode.curvature
         self._shared.last = mode
         return mode
+
+    def _accuracy(self, last: Mode | None) -> Accuracy:
+        if self._definite is None:
+            return _FOR_SIGN
+        if self._engine.is_exact:
+            return _FOR_SIGN if last is None else _FOR_REPORT
+        if last is None:
+            return _FOR_NEW_MODE
+        # Where it falls fast, another mode may be overtaking, and the start has little of that.
+        falls_fast = not self._shift and last.curvature < _STEPS_TO_ZERO * self._shared.fall
+        return _FOR_NEW_MODE if falls_fast else _FOR_ITERATED_REPORT
 
     def _make_definite(self) -> None:
         """Shift until the lowest eigenvalue is the one nearest to the shift."""
