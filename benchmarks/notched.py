@@ -6,6 +6,7 @@ from typing import Any
 import alternate_minimisation
 import numpy as np
 from scaling import case
+from scipy.spatial.distance import directed_hausdorff
 
 from rislab.examples._slit import slit_square
 from rislab.examples.notched_tension import default_mesh
@@ -18,7 +19,7 @@ RELAXATION = 1.6
 def peak(displacement: Any, force: Any) -> str:
     top = np.argmax(force)
     broken = displacement[top + np.argmax(np.less(force[top:], force[top] * 0.6))]
-    return f"peak {force[top]:.5f} kN at {displacement[top]:.7f} mm, broken at {broken:.7f} mm"
+    return f"peak {force[top]:.5f} at {displacement[top]:.7f} mm, broken at {broken:.7f} mm"
 
 
 def ours(name: str, cells: int | None, *words: object, rtol: float = RTOL, ranks: int = 1) -> dict:
@@ -33,7 +34,9 @@ def ours(name: str, cells: int | None, *words: object, rtol: float = RTOL, ranks
     return run
 
 
-def theirs(domain: Domain, load_step: float, seconds: float, shear: bool = False) -> None:
+def theirs(domain: Domain, load_step: float, seconds: float, shear: bool = False) -> float:
+    """Returns the time of the plain one."""
+    times = []
     for relaxation in (1.0, RELAXATION):
         run = alternate_minimisation.run(domain, load_step, relaxation, shear)
         print(
@@ -42,6 +45,22 @@ def theirs(domain: Domain, load_step: float, seconds: float, shear: bool = False
             f"{peak(run.displacement, run.force)}\n"
             f"  rislab is {run.solve_seconds / seconds:.2f} times as fast"
         )
+        times.append(run.solve_seconds)
+    return times[0]
+
+
+def following(name: str, cells: int, cell_size: float, uniform: dict) -> float:
+    """Compare a run whose mesh follows the crack with one on a uniform mesh. Returns its time."""
+    run = ours(name, cells, "--cell-size", cell_size)
+    first, second = (np.reshape(each["crack"], (-1, 3)) for each in (run, uniform))
+    apart = max(directed_hausdorff(first, second)[0], directed_hausdorff(second, first)[0])
+    print(
+        f"  Adaptive: {run['nodes']:,} nodes against {uniform['nodes']:,}, "
+        f"{uniform['seconds'] / run['seconds']:.1f} times as fast, "
+        f"peak {max(run['force']) / max(uniform['force']) - 1:+.2%}, paths {apart:.3g} mm apart; "
+        f"{run['refinements']} changes of mesh take {run['refining_seconds'] / run['seconds']:.0%}"
+    )
+    return run["seconds"]
 
 
 def compare(out: Path, quick: bool) -> None:
@@ -57,10 +76,19 @@ def compare(out: Path, quick: bool) -> None:
 
 def large(out: Path, quick: bool) -> None:
     cells = 20 if quick else 250
-    one, two = (ours("notched_tension", cells, ranks=ranks)["seconds"] for ranks in (1, 2))
-    print(f"Two ranks are {one / two:.2f} times as fast. The target is 1.6.")
-    theirs(slit_square(cells), 1e-3 if quick else 1e-4, one)
+    one, two = (ours("notched_tension", cells, ranks=ranks) for ranks in (1, 2))
+    print(f"Two ranks are {one['seconds'] / two['seconds']:.2f} times as fast. The target is 1.6.")
+    seconds = following("notched_tension", 16, 1 / cells, one)
+    baseline = theirs(slit_square(cells), 1e-3 if quick else 1e-4, one["seconds"])
     print("The target is 2, against the plain baseline.")
+    print(f"The adaptive run is {baseline / seconds:.1f} times as fast as that. The target is 20.")
+
+
+def adaptive(out: Path, quick: bool) -> None:
+    """`large` has the specimen in tension."""
+    shear, panel = (24, 40) if quick else (64, 80)
+    following("notched_shear", 16, 1 / shear, ours("notched_shear", shear))
+    following("l_panel", 20, 500 / panel, ours("l_panel", panel))
 
 
 def shear(out: Path, quick: bool) -> None:

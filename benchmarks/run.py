@@ -22,6 +22,7 @@ BENCHMARKS = {
     "fracture": notched.compare,
     "large": notched.large,
     "shear": notched.shear,
+    "adaptive": notched.adaptive,
     "solid": notched.solid,
     "checks": defaults.cost,
     "defaults": defaults.accuracy,

@@ -11,18 +11,28 @@ from mpi4py import MPI
 import numpy as np
 
 import rislab
+from rislab.stepping.loop import Stepper
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("name", help="a module of rislab.examples")
 parser.add_argument("--cells", type=int)
+parser.add_argument("--cell-size", type=float)
 parser.add_argument("--rtol", type=float, required=True)
 parser.add_argument("--until", type=float, default=0.0, help="the share of the peak force left")
 arguments = parser.parse_args()
 
 example = importlib.import_module(f"rislab.examples.{arguments.name}")
-problem = example.problem(cells=arguments.cells) if arguments.cells else example.problem()
+sizes = {"cells": arguments.cells, "cell_size": arguments.cell_size}
+problem = example.problem(**{name: size for name, size in sizes.items() if size})
 rislab.solve(problem, 1e-3, tau=1.0)  # compiles the forms
-clock, forces = [time.perf_counter()], []
+clock, forces, changes_of_mesh = [time.perf_counter()], [], []
+refine = Stepper._refine
+
+
+def timed_refine(stepper: Stepper, refiner: object) -> None:
+    started = time.perf_counter()
+    refine(stepper, refiner)
+    changes_of_mesh.append(time.perf_counter() - started)
 
 
 def has_broken(step: rislab.Step) -> bool:
@@ -31,11 +41,17 @@ def has_broken(step: rislab.Step) -> bool:
     return forces[-1] < arguments.until * max(forces)
 
 
+Stepper._refine = timed_refine
 run = rislab.solve(problem, example.settings["t_end"], rtol=arguments.rtol, stop=has_broken)
 force, comm = np.array(forces), MPI.COMM_WORLD
 late = np.arange(len(force)) > force.argmax()
 mid_crack = late & (0.4 * force.max() < force) & (force < 0.8 * force.max())
+damage = (problem.fields if arguments.cell_size else problem._statement.unknowns.fields)[0]
+broken = damage.function_space.tabulate_dof_coordinates()[damage.x.array > 0.9]
 figures = {
+    "crack": np.concatenate(comm.allgather(broken)).tolist(),
+    "nodes": int(run.nodes[-1]),
+    "refining_seconds": sum(changes_of_mesh),
     "steps": run.steps,
     "seconds": run.solve_seconds,
     "mid_crack_seconds": np.diff(clock)[mid_crack].mean() if mid_crack.any() else np.nan,

@@ -25,6 +25,7 @@ _OPTIONS = {
     "load_spacing": (float, "X", "the widest gap in t between quadrature nodes"),
     "collapse": (float, "X", "stop when a jump divides the stiffness by this"),
     "max_steps": (int, "N", "stop after this many steps"),
+    "max_nodes": (int, "N", "stop before a mesh is refined beyond this; default: by the memory"),
     "frame_spacing": (float, "X", "the arc length between frames; 0 keeps every step"),
     "checkpoint_seconds": (float, "X", "the time between checkpoints"),
 }
@@ -81,6 +82,9 @@ def _parser() -> argparse.ArgumentParser:
     where = run.add_mutually_exclusive_group()
     where.add_argument("--cells", type=int, metavar="N", help="the cells along a side")
     where.add_argument("--mesh", metavar="FILE", help="a Gmsh or XDMF mesh")
+    run.add_argument(
+        "--cell-size", type=float, metavar="X", help="refine during the run, down to this size"
+    )
     run.add_argument("--out", default="results", metavar="DIR", help="default: results")
     again = run.add_mutually_exclusive_group()
     again.add_argument("--resume", action="store_true", help="go on from the checkpoint in DIR")
@@ -94,6 +98,7 @@ def _parser() -> argparse.ArgumentParser:
     plot.set_defaults(command=_plot)
     plot.add_argument("folder", type=Path, metavar="DIR")
     plot.add_argument("--animate", action="store_true", help="also animate the field along s")
+    plot.add_argument("--show-mesh", action="store_true", help="draw the edges of the cells")
     for command in (run, plot):
         command.add_argument("--traceback", action="store_true", help="show an error's traceback")
     return parser
@@ -121,7 +126,7 @@ def _pass_to_petsc(words: list[str]) -> None:
 
 
 def _run(arguments: argparse.Namespace) -> None:
-    given = {name: getattr(arguments, name) for name in ("cells", "mesh")}
+    given = {name: getattr(arguments, name) for name in ("cells", "mesh", "cell_size")}
     problem, settings = problem_file.load(arguments.problem, _without_none(given))
     if isinstance(problem, rislab.ArrayProblem) and announced_rank() > 0:
         return  # it is serial, and one rank must do
@@ -156,7 +161,7 @@ def _plot(arguments: argparse.Namespace) -> None:
     from rislab.output.pictures import draw_folder
 
     if announced_rank() == 0:
-        draw_folder(arguments.folder, arguments.animate)
+        draw_folder(arguments.folder, arguments.animate, arguments.show_mesh)
         print(f"The pictures are in {arguments.folder}")
 
 

@@ -24,8 +24,8 @@ def load(name: str, flags: dict[str, Any]) -> tuple[Problem, dict[str, Any]]:
     accepted = inspect.signature(problem).parameters if callable(problem) else {}
     for flag in flags.keys() - accepted.keys():
         raise InputError(
-            f"{name} takes no --{flag}. Leave the flag out or, in a file of your own, make "
-            f"problem a function with the argument {flag}."
+            f"{name} takes no --{flag.replace('_', '-')}. Leave the flag out or, in a file of your "
+            f"own, make problem a function with the argument {flag}."
         )
     if callable(problem):
         problem = problem(**flags)

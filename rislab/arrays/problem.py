@@ -242,7 +242,7 @@ class _ArrayModel(Model):
                 continue
             self.audit(near)
 
-    def fingerprint(self, t_end: float, version: int = 2) -> Fingerprint:
+    def fingerprint(self, t_end: float, version: int) -> Fingerprint:
         # Python functions have no signature, so samples near the initial state stand for them.
         random = np.random.default_rng(0)
         resistance, samples = self.resistance, []

@@ -13,6 +13,8 @@ from rislab.fem.meshes.memory import check_size
 from rislab.input.groups import Group, Named
 from rislab.input.raw_mesh import Block, RawMesh
 
+COARSE_CELLS = 16  # a side, where the mesh follows the crack
+
 
 def slit_square(cells: int, comm: MPI.Comm = MPI.COMM_WORLD) -> Domain:
     """Triangles, with a slit from (0, ½) to (½, ½), and the groups bottom, top and sides."""

@@ -10,17 +10,21 @@ from dolfinx import fem
 from ufl import dx, grad, inner
 
 import rislab
-from rislab.fem import FormProblem, read_mesh
+from rislab.fem import AdaptiveProblem, FormProblem, read_mesh
 from rislab.fem.meshes.memory import check_size
 
 settings = {"t_end": 1.0, "tol": 1e-4}
 
 
-def problem(cells: int = 40, mesh: str | None = None) -> FormProblem:
-    if mesh is not None:
-        return on_mesh(read_mesh(mesh).mesh)
-    check_size((cells + 1) ** 2, 2, MPI.COMM_WORLD)
-    return on_mesh(dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, cells, cells))
+def problem(
+    cells: int = 40, mesh: str | None = None, cell_size: float | None = None
+) -> FormProblem | AdaptiveProblem:
+    if mesh is None:
+        check_size((cells + 1) ** 2, 2, MPI.COMM_WORLD)
+        first = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, cells, cells)
+    else:
+        first = read_mesh(mesh).mesh
+    return on_mesh(first) if cell_size is None else AdaptiveProblem(on_mesh, first, cell_size)
 
 
 def on_mesh(mesh: dolfinx.mesh.Mesh) -> FormProblem:

@@ -12,8 +12,8 @@ import numpy as np
 from dolfinx import fem
 from ufl import dx
 
-from rislab.examples._slit import slit_square
-from rislab.fem import FormProblem, reaction, read_mesh
+from rislab.examples._slit import COARSE_CELLS, slit_square
+from rislab.fem import AdaptiveProblem, Domain, FormProblem, reaction, read_mesh
 from rislab.fracture import at2
 
 E, NU, GC, ELL = 210.0, 0.3, 0.0027, 0.06
@@ -22,8 +22,16 @@ SHIFT_PER_TIME = 1e-3
 settings = {"t_end": 15.0}
 
 
-def problem(mesh: str | Path | None = None, cells: int = 80) -> FormProblem:
+def problem(
+    mesh: str | Path | None = None, cells: int | None = None, cell_size: float | None = None
+) -> FormProblem | AdaptiveProblem:
+    """On 80 squares a side, or with `cell_size` from a coarse mesh."""
+    cells = cells or (80 if cell_size is None else COARSE_CELLS)
     domain = read_mesh(mesh) if mesh else slit_square(cells)
+    return on_mesh(domain) if cell_size is None else AdaptiveProblem(on_mesh, domain, cell_size)
+
+
+def on_mesh(domain: Domain) -> FormProblem:
     displacements = fem.functionspace(domain.mesh, ("Lagrange", 1, (2,)))
     u = fem.Function(displacements, name="u")
     alpha = fem.Function(fem.functionspace(domain.mesh, ("Lagrange", 1)))

@@ -11,8 +11,8 @@ import numpy as np
 from dolfinx import fem
 from ufl import dx
 
-from rislab.examples._slit import slit_square
-from rislab.fem import Domain, FormProblem, reaction, read_mesh
+from rislab.examples._slit import COARSE_CELLS, slit_square
+from rislab.fem import AdaptiveProblem, Domain, FormProblem, reaction, read_mesh
 from rislab.fracture import at2
 
 E, NU, GC, ELL = 210.0, 0.3, 0.0027, 0.015
@@ -31,9 +31,17 @@ def default_mesh() -> Path:
     return packaged if packaged.exists() else packaged.parents[2] / "meshes" / packaged.name
 
 
-def problem(mesh: str | Path | None = None, cells: int | None = None) -> FormProblem:
-    """With `cells`, on that many uniform squares a side."""
-    domain = slit_square(cells) if cells else read_mesh(mesh or default_mesh())
+def problem(
+    mesh: str | Path | None = None, cells: int | None = None, cell_size: float | None = None
+) -> FormProblem | AdaptiveProblem:
+    """With `cells`, on that many uniform squares a side. With `cell_size`, from a coarse mesh."""
+    if cell_size is not None:
+        coarse = read_mesh(mesh) if mesh else slit_square(cells or COARSE_CELLS)
+        return AdaptiveProblem(on_mesh, coarse, cell_size)
+    return on_mesh(slit_square(cells) if cells else read_mesh(mesh or default_mesh()))
+
+
+def on_mesh(domain: Domain) -> FormProblem:
     return _specimen(domain, E, GC, ELL, PULL_PER_TIME)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx import fem
 from ufl import dx
 
-from rislab.fem import FormProblem, reaction
+from rislab.fem import AdaptiveProblem, FormProblem, reaction
 from rislab.fem.meshes.memory import check_size
 from rislab.fracture import at1, initial_crack
 
@@ -21,10 +21,19 @@ CRACK = [(0, 0.3, 0), (0.4, 0.3, 0), (0.4, 0.7, 1), (0, 0.7, 1)]
 settings = {"t_end": 14.0, "rtol": 1e-2}
 
 
-def problem(cells: int = 20) -> FormProblem:
-    """ℓ is 0.1 mm, or two cells if that is more."""
+def problem(
+    cells: int | None = None, cell_size: float | None = None
+) -> FormProblem | AdaptiveProblem:
+    """On 20 cubes a side, or with `cell_size` from 4. ℓ is 0.1 mm, or two cells if that is more."""
+    cells = cells or (20 if cell_size is None else 4)
     check_size(4 * (cells + 1) ** 3, 3, MPI.COMM_WORLD)
     cube = dolfinx.mesh.create_unit_cube(MPI.COMM_WORLD, cells, cells, cells)
+    if cell_size is None:
+        return on_mesh(cube, max(0.1, 2 / cells))
+    return AdaptiveProblem(lambda mesh: on_mesh(mesh, max(0.1, 2 * cell_size)), cube, cell_size)
+
+
+def on_mesh(cube: dolfinx.mesh.Mesh, ell: float) -> FormProblem:
     vectors, scalars = (fem.functionspace(cube, ("Lagrange", 1, shape)) for shape in ((3,), ()))
     u, alpha = fem.Function(vectors, name="u"), fem.Function(scalars)
     t, pull = fem.Constant(cube, 0.0), fem.Constant(cube, 0.0)
@@ -41,7 +50,7 @@ def problem(cells: int = 20) -> FormProblem:
     def displacement(time: float) -> float:
         return PULL_PER_TIME * time
 
-    density, dissipation = at1(u, alpha, E=E, nu=NU, Gc=GC, ell=max(0.1, 2 / cells))
+    density, dissipation = at1(u, alpha, E=E, nu=NU, Gc=GC, ell=ell)
     energy = density * dx
     initial_crack(alpha, CRACK, energy, dissipation)
     return FormProblem(

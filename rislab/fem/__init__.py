@@ -4,9 +4,18 @@ from rislab.fem import launch
 
 launch.start()
 
+from rislab.fem.adaptive.problem import AdaptiveProblem  # noqa: E402
 from rislab.fem.meshes.domain import Domain, read_mesh  # noqa: E402
 from rislab.fem.statement.accumulated import PathLength, Rises  # noqa: E402
 from rislab.fem.statement.conditions import reaction  # noqa: E402
 from rislab.fem.statement.problem import FormProblem  # noqa: E402
 
-__all__ = ["Domain", "FormProblem", "PathLength", "Rises", "reaction", "read_mesh"]
+__all__ = [
+    "AdaptiveProblem",
+    "Domain",
+    "FormProblem",
+    "PathLength",
+    "Rises",
+    "reaction",
+    "read_mesh",
+]

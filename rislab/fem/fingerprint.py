@@ -18,7 +18,7 @@ from rislab.fem.statement.statement import Statement
 from rislab.fem.team import MpiTeam
 from rislab.system.model import Fingerprint, Model, Point
 from rislab.system.noise import scrambled
-from rislab.system.team import Vector, Work
+from rislab.system.team import Indices, Vector, Work
 
 type Conditions = Callable[[float, Vector], Vector]
 """Puts the Dirichlet values of a time into a vector."""
@@ -26,10 +26,16 @@ type Conditions = Callable[[float, Vector], Vector]
 
 @np.errstate(all="ignore")
 def take(
-    model: Model, statement: Statement, with_conditions: Conditions, t_end: float, version: int
+    model: Model,
+    statement: Statement,
+    with_conditions: Conditions,
+    numbers: Indices,
+    t_end: float,
+    version: int,
 ) -> Fingerprint:
+    """`numbers` are those that this format gives the nodes of the mesh."""
     team, resistance = model.team, model.resistance
-    noise = scrambled(model.keys) / 2.0**64
+    noise = scrambled(statement.unknowns.keys(numbers)) / 2.0**64
 
     def digest(*vectors: Vector) -> list[float]:
         """Weighted sums without cancellation, so that they agree to rounding on any partition."""
@@ -60,7 +66,7 @@ def take(
         each.written for state in statement.states for each in state.thresholds if each.varies
     ]
     result: Fingerprint = {
-        "mesh": [*_connectivity(statement), *digest(*positions)],
+        "mesh": [*_connectivity(statement, numbers), *digest(*positions)],
         "energy": [value for values in behaviour for value in values]
         + _numbers(statement, statement.source),
         "loads": _loads(model, statement, with_conditions, t_end, digest),
@@ -85,10 +91,10 @@ def _of_format_1(statement: Statement) -> Derivatives:
     return derivatives
 
 
-def _connectivity(statement: Statement) -> list[float]:
+def _connectivity(statement: Statement, numbers: Indices) -> list[float]:
     mesh = statement.unknowns.mesh
     owned = mesh.topology.index_map(mesh.topology.dim).size_local
-    nodes = mesh.geometry.input_global_indices[mesh.geometry.dofmaps[0][:owned]]
+    nodes = numbers[mesh.geometry.dofmaps[0][:owned]]
     cells = scrambled(scrambled(nodes).sum(axis=1))
     total = sum(mesh.comm.allgather(int(cells.sum()))) % 2**64
     return [

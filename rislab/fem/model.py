@@ -16,6 +16,7 @@ from rislab.errors import InputError, RislabError, StepFailure
 from rislab.fem import fingerprint
 from rislab.fem.assembly import forms
 from rislab.fem.assembly.unknowns import Group, lives_on_cells
+from rislab.fem.meshes.places import place_numbers
 from rislab.fem.solvers.engines import Engines
 from rislab.fem.solvers.equilibrium import Equilibrium
 from rislab.fem.solvers.supports import FreeMotions
@@ -46,6 +47,7 @@ class FormModel(Model):
         self.statement, self.team = statement, team
         self.corners, self.degree = statement.corners, statement.degree
         self.unknowns = unknowns = statement.unknowns
+        self.nodes = unknowns.mesh.topology.index_map(0).size_global
         self.blocks = unknowns.units(len(statement.states))
         if len(statement.states) > 1:
             self.states = [each.indices for each in statement.states]
@@ -189,16 +191,26 @@ class FormModel(Model):
         for each in self.statement.estimates:
             each.commit()
 
-    @cached_property
-    def _accumulated_keys(self) -> list[Indices]:
-        return [Group([each], 0).keys() for each in self._history.quantities]
-
-    def accumulated(self) -> dict[str, tuple[Indices, Vector]]:
-        pairs = zip(self._accumulated_keys, self._history.committed, strict=True)
+    def accumulated(self) -> dict[str, Vector]:
+        pairs = enumerate(zip(self._history.quantities, self._history.committed, strict=True))
         return {
-            f"accumulated-{k}": (keys, values[: len(keys)])
-            for k, (keys, values) in enumerate(pairs)
+            f"accumulated-{k}": values[: each.function_space.dofmap.index_map.size_local]
+            for k, (each, values) in pairs
         }
+
+    @cached_property
+    def _place_numbers(self) -> Indices:
+        return place_numbers(self.unknowns.mesh)
+
+    def _node_numbers(self, version: int) -> Indices:
+        inputs: Indices = self.unknowns.mesh.geometry.input_global_indices
+        return inputs if version < 3 else self._place_numbers
+
+    def stored_keys(self, version: int) -> dict[str, Indices]:
+        numbers = self._node_numbers(version)
+        pairs = zip(self.accumulated(), self._history.quantities, strict=True)
+        own = {f"keys-{name}": Group([each], 0).keys(numbers) for name, each in pairs}
+        return {"keys": self.unknowns.keys(numbers), **own}
 
     def recall(self, t: float, x: Vector, values: Mapping[str, Vector]) -> None:
         for each, name in zip(self._history.quantities, self.accumulated(), strict=True):
@@ -241,8 +253,9 @@ class FormModel(Model):
         self.assume(point.t, point.x)
         self.unknowns.write(point.x)
 
-    def fingerprint(self, t_end: float, version: int = 2) -> Fingerprint:
-        return fingerprint.take(self, self.statement, self.with_conditions, t_end, version)
+    def fingerprint(self, t_end: float, version: int) -> Fingerprint:
+        numbers = self._node_numbers(version)
+        return fingerprint.take(self, self.statement, self.with_conditions, numbers, t_end, version)
 
     def versions(self) -> dict[str, str]:
         vendor, version = MPI.get_vendor()

@@ -1,5 +1,6 @@
 """A first guess for each increment, extrapolated from the last few."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +37,13 @@ class Predictor:
 
     def restore(self, trace: Trace) -> None:
         self.latest = self.accepted = trace
+
+    def take_over(self, other: "Predictor", carry: Callable[[Vector], Vector]) -> None:
+        """From that of a coarser mesh."""
+        self.latest, self.accepted, *self._accepted = (
+            trace._replace(v=carry(trace.v))
+            for trace in (other.latest, other.accepted, *other._accepted)
+        )
 
     @property
     def last_move(self) -> Vector:

@@ -45,6 +45,7 @@ def draw(folder: Path, solution: Solution, tol: float | None) -> None:
         "change of stored energy": solution.energy - solution.energy[0],
         "dissipated": solution.dissipated,
         "released in jumps": solution.viscous,
+        **({"released by refinement": solution.released} if solution.released.any() else {}),
         "summed I2": np.cumsum(solution.I2),
     }.items():
         axes.plot(solution.s, values, label=label)

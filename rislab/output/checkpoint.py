@@ -6,6 +6,8 @@ read them. Replacing the manifest is the one atomic act; older parts go only aft
 
 import io
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +16,12 @@ import numpy as np
 from rislab.errors import InputError
 from rislab.output.files import damaged, read_json, replace_file, write_json, writing
 from rislab.system.model import Fingerprint, Model
-from rislab.system.team import Vector
+from rislab.system.team import Indices, Team, Vector
 
 FOLDER = "checkpoint"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _MANIFEST = "manifest.json"
+_MESH = "mesh-"
 
 
 def exists(folder: Path) -> bool:
@@ -29,12 +32,14 @@ def save(folder: Path, model: Model, manifest: dict[str, Any], vectors: dict[str
     """`manifest["generation"]` must differ from that of the checkpoint on disk."""
     team, target = model.team, folder / FOLDER
     parts = [f"{manifest['generation']}-{rank}.npz" for rank in range(team.size)]
+    arrays: dict[str, Any] = model.stored_keys(FORMAT_VERSION) | vectors | model.accumulated()
+    if model.refiner:
+        numbers, piece = model.refiner.snapshot()
+        manifest = manifest | {"mesh": numbers}
+        arrays |= {_MESH + name: values for name, values in piece.items()}
     with writing(folder, team):
         target.mkdir(exist_ok=True)
         content = io.BytesIO()
-        arrays: dict[str, Any] = {"keys": model.keys, **vectors}
-        for name, (keys, values) in model.accumulated().items():
-            arrays |= {name: values, f"keys-{name}": keys}
         np.savez(content, allow_pickle=False, **arrays)
         replace_file(target / parts[team.rank], content.getvalue(), durable=True)
     with writing(folder, team):
@@ -54,26 +59,41 @@ def read_manifest(folder: Path) -> dict[str, Any]:
     return manifest
 
 
-def read_vectors(folder: Path, manifest: dict[str, Any], model: Model) -> dict[str, Vector]:
-    """Pick this rank's entries out of each part."""
-    keys = {f"keys-{name}": own for name, (own, _) in model.accumulated().items()}
-    keys["keys"] = model.keys
+@contextmanager
+def _part(path: Path) -> Iterator[Any]:
+    try:
+        with path.open("rb") as file, np.load(file) as part:
+            yield part
+    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+        raise damaged(path, error) from error
+
+
+def read_pieces(folder: Path, manifest: dict[str, Any], team: Team) -> list[dict[str, Any]]:
+    """This rank's run of the pieces of a refined mesh."""
+    pieces = []
+    for name in np.array_split(manifest["parts"], team.size)[team.rank]:
+        with _part(folder / FOLDER / name) as part:
+            names = (key for key in part.files if key.startswith(_MESH))
+            pieces.append({key.removeprefix(_MESH): part[key] for key in names})
+    return pieces
+
+
+def read_vectors(
+    folder: Path, manifest: dict[str, Any], keys: dict[str, Indices]
+) -> dict[str, Vector]:
+    """Pick the entries with this rank's `keys` out of each part."""
     vectors: dict[str, Vector] = {}
     found = 0
     for name in manifest["parts"]:
-        path = folder / FOLDER / name
-        try:
-            with path.open("rb") as file, np.load(file) as part:
-                shared = {
-                    kind: np.intersect1d(own, part[kind], assume_unique=True, return_indices=True)
-                    for kind, own in keys.items()
-                }
-                for key in set(part.files) - keys.keys():
-                    kind = f"keys-{key}" if f"keys-{key}" in keys else "keys"
-                    _, mine, theirs = shared[kind]
-                    vectors.setdefault(key, np.zeros(len(keys[kind])))[mine] = part[key][theirs]
-        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
-            raise damaged(path, error) from error
+        with _part(folder / FOLDER / name) as part:
+            shared = {
+                kind: np.intersect1d(own, part[kind], assume_unique=True, return_indices=True)
+                for kind, own in keys.items()
+            }
+            for key in {key for key in part.files if not key.startswith(_MESH)} - keys.keys():
+                kind = f"keys-{key}" if f"keys-{key}" in keys else "keys"
+                _, mine, theirs = shared[kind]
+                vectors.setdefault(key, np.zeros(len(keys[kind])))[mine] = part[key][theirs]
         found += sum(len(each[0]) for each in shared.values())
     if found != sum(map(len, keys.values())):
         raise damaged(folder / FOLDER, "it does not cover all unknowns")
@@ -84,7 +104,7 @@ def check_same(
     folder: Path, manifest: dict[str, Any], settings: dict[str, Any], fingerprint: Fingerprint
 ) -> None:
     """Refuse to join two different runs. Only what the checkpoint knows of is compared."""
-    before = dict(manifest["settings"])
+    before = {"cell_size": None} | manifest["settings"]
     # Format 1 wrote out the default spacing, which is now left to the loads.
     if manifest["format_version"] == 1 and settings["load_spacing"] is None:
         if before["load_spacing"] == before["t_end"] / 500:

@@ -17,6 +17,7 @@ _JUMP_GROWTH = 1.2  # within a jump, a frame whenever its length has grown by th
 
 class Shot(NamedTuple):
     step: Step
+    writer: FrameWriter
     point: Point
     change: Vector
     mode: Vector | None
@@ -24,8 +25,8 @@ class Shot(NamedTuple):
 
 
 class Frames:
-    def __init__(self, folder: Path, writer: FrameWriter, team: Team, settings: Settings) -> None:
-        self._folder, self._writer, self._team, self._settings = folder, writer, team, settings
+    def __init__(self, folder: Path, team: Team, settings: Settings) -> None:
+        self._folder, self._team, self._settings = folder, team, settings
         self._written: list[tuple[int, float, str]] = []  # k, s, file name
         self._jump_start = self._last_time = 0.0
         self._previous: Shot | None = None
@@ -57,7 +58,7 @@ class Frames:
         k, s = shot.step.k, shot.step.s
         if self._written and self._written[-1][0] == k:
             return
-        name = self._writer.write(self._folder / FOLDER, f"{k:08d}", *shot[1:])
+        name = shot.writer.write(self._folder / FOLDER, f"{k:08d}", *shot[2:])
         self._last_time = shot.step.t
         self._written.append((k, s, name))
         self._write_index()

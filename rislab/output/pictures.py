@@ -12,21 +12,22 @@ from rislab.output.folder import levels, read_solution
 from rislab.system.team import Team
 
 
-def draw_folder(folder: Path, animate: bool) -> None:
+def draw_folder(folder: Path, animate: bool, show_mesh: bool) -> None:
     for each in levels(folder) or [folder]:
         solution = read_solution(each)
         tol = summary.read(each)["settings"]["tol"] if (each / summary.NAME).exists() else None
         with writing(each, Team()):
             charts.draw(each, solution, tol)
         if (each / frames.INDEX).exists():
-            _render(each, animate)
+            _render(each, animate, show_mesh)
 
 
-def _render(folder: Path, animate: bool) -> None:
+def _render(folder: Path, *flags: bool) -> None:
     """In a process of its own, since VTK crashes where it finds no OpenGL."""
     if importlib.util.find_spec("pyvista") is None:
         raise SetupError("The charts are drawn, but the field needs PyVista: pip install pyvista.")
-    command = [sys.executable, "-P", "-m", "rislab.output.render", str(folder), str(int(animate))]
+    command = [sys.executable, "-P", "-m", "rislab.output.render", str(folder)]
+    command += [str(int(flag)) for flag in flags]
     result = subprocess.run(command, capture_output=True, text=True, errors="replace", check=False)
     if result.returncode != 0:
         cause = result.stderr.strip().splitlines()[-1] if result.returncode == 1 else "VTK crashed"

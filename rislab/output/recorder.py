@@ -7,13 +7,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 from rislab.errors import Interrupted, OutputError
 from rislab.output import checkpoint, summary, table
 from rislab.output.files import damaged, writing
 from rislab.output.frames import Frames, Shot
 from rislab.stepping.loop import Stepper
+from rislab.system.model import Fingerprint, Model
 from rislab.system.solution import History, Solution
 from rislab.system.team import Vector
 
@@ -24,11 +25,11 @@ class Recorder:
     def __init__(self, folder: Path, stepper: Stepper, grid: Vector | None) -> None:
         self._output_seconds = 0.0
         self._folder, self._stepper = folder, stepper
-        self._model = model = stepper.model
+        model = stepper.model
         self._team, self._settings = model.team, stepper.settings
         self._is_root = model.team.rank == 0
         self._tables = table.Tables(folder, with_states=model.frames is None)
-        self._frames = model.frames and Frames(folder, model.frames, model.team, self._settings)
+        self._frames = model.frames and Frames(folder, model.team, self._settings)
         self._generation = 0
         self._last_checkpoint = time.monotonic()
         self._consistent = True  # whether the files end with the stepper's point
@@ -38,8 +39,20 @@ class Recorder:
                 if grid is None
                 else {"coarser levels": hashlib.sha256(grid.tobytes()).hexdigest()}
             )
-            self._fingerprint = model.fingerprint(self._settings.t_end) | self._levels
+            self._fingerprint = self._fingerprint_of(checkpoint.FORMAT_VERSION)
         self.resumes = self._team.gather(checkpoint.exists(folder))[0]
+
+    @property
+    def _model(self) -> Model:
+        return self._stepper.model
+
+    def _fingerprint_of(self, version: int) -> Fingerprint:
+        """On the first mesh."""
+        return self._model.fingerprint(self._settings.t_end, version) | self._levels
+
+    def _curve_settings(self) -> dict[str, Any]:
+        refiner = self._model.refiner
+        return self._settings.of_curve() | {"cell_size": refiner and refiner.cell_size}
 
     def __enter__(self) -> Self:
         return self
@@ -55,8 +68,16 @@ class Recorder:
 
     def _shot(self) -> Shot:
         stepper = self._stepper
-        accumulated = [values for _, values in self._model.accumulated().values()]
-        return Shot(stepper.step, stepper.point, stepper.change, stepper.mode, accumulated)
+        accumulated = list(self._model.accumulated().values())
+        assert self._model.frames is not None
+        return Shot(
+            stepper.step,
+            self._model.frames,
+            stepper.point,
+            stepper.change,
+            stepper.mode,
+            accumulated,
+        )
 
     def begin(self, solution: Solution) -> None:
         with self._timed():
@@ -74,12 +95,18 @@ class Recorder:
         folder, team = self._folder, self._team
         with team.together():
             manifest = checkpoint.read_manifest(folder)
-        fingerprint = self._fingerprint
-        if manifest["format_version"] == 1:
-            fingerprint = self._model.fingerprint(self._settings.t_end, version=1) | self._levels
+        fingerprint, version = self._fingerprint, manifest["format_version"]
+        if version != checkpoint.FORMAT_VERSION:
+            fingerprint = self._fingerprint_of(version)
         with team.together():
-            checkpoint.check_same(folder, manifest, self._settings.of_curve(), fingerprint)
-            vectors = checkpoint.read_vectors(folder, manifest, self._model)
+            checkpoint.check_same(folder, manifest, self._curve_settings(), fingerprint)
+        if refiner := self._model.refiner:
+            with team.together():
+                pieces = checkpoint.read_pieces(folder, manifest, team)
+            self._stepper.adopt(refiner.restore(manifest["mesh"], pieces))
+        keys = self._model.stored_keys(version)
+        with team.together():
+            vectors = checkpoint.read_vectors(folder, manifest, keys)
             steps = table.read_steps(folder)
             for step in itertools.islice(steps, manifest["k"]):
                 history.append(step)
@@ -124,7 +151,7 @@ class Recorder:
             manifest = {
                 "generation": self._generation,
                 "k": self._stepper.step.k,
-                "settings": self._settings.of_curve(),
+                "settings": self._curve_settings(),
                 "stepper": numbers,
                 "frames": self._frames and self._frames.snapshot(),
                 "counters": asdict(self._team.work),

@@ -15,7 +15,7 @@ _MAX_FRAMES = 120
 _MILLISECONDS_PER_FRAME = 100
 
 
-def render(folder: Path, animate: bool) -> None:
+def render(folder: Path, animate: bool, show_mesh: bool) -> None:
     reader: Any = pyvista.get_reader(folder / INDEX)
 
     def frame(s: float) -> Any:
@@ -36,7 +36,7 @@ def render(folder: Path, animate: bool) -> None:
     plotter: Any = pyvista.Plotter(off_screen=True, window_size=[720, 640])
     pictures = []
     for s in shown:
-        _draw(plotter, frame(s), s, limits)
+        _draw(plotter, frame(s), s, limits, show_mesh)
         pictures.append(Image.fromarray(plotter.screenshot(return_img=True)))
     plotter.close()
     pictures[-1].save(folder / FINAL_FIELD)
@@ -51,7 +51,7 @@ def render(folder: Path, animate: bool) -> None:
         )
 
 
-def _draw(plotter: Any, grid: Any, s: float, limits: tuple[float, float]) -> None:
+def _draw(plotter: Any, grid: Any, s: float, limits: tuple[float, float], show_mesh: bool) -> None:
     caption = f"s = {s:.4g}   t = {grid.field_data['t'][0]:.5g}"
     dimension = grid.get_cell(0).dimension
     extent = np.ptp(grid.points, axis=0)
@@ -68,7 +68,8 @@ def _draw(plotter: Any, grid: Any, s: float, limits: tuple[float, float]) -> Non
         name="field",
         scalars="z",
         clim=limits,
-        line_width=5,
+        line_width=5 if dimension == 1 else 1,
+        show_edges=show_mesh,
         lighting=bool(extent[2]),
         scalar_bar_args=bar,
     )
@@ -77,4 +78,4 @@ def _draw(plotter: Any, grid: Any, s: float, limits: tuple[float, float]) -> Non
 
 
 if __name__ == "__main__":
-    render(Path(sys.argv[1]), animate=sys.argv[2] == "1")
+    render(Path(sys.argv[1]), animate=sys.argv[2] == "1", show_mesh=sys.argv[3] == "1")

@@ -13,7 +13,7 @@ from rislab.system.solution import Solution
 from rislab.version import __version__
 
 NAME = "summary.json"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def write(

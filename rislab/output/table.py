@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from rislab.output.files import damaged, replace_file, unused
-from rislab.system.solution import COLUMNS, REGIMES, Step
+from rislab.system.solution import COLUMNS, LATER_COLUMNS, REGIMES, Step
 
 STEPS, STATES = "steps.csv", "states.csv"
 
@@ -26,8 +26,9 @@ def _rows(step: Step, with_states: bool) -> dict[str, dict[str, object]]:
     # All columns up to "work" are rislab's, and all after it are probes. So the header tells which
     # format a table has, even where a probe has taken the name of a newer column.
     row = {name: getattr(step, name) for name in COLUMNS if name != "work"}
-    row[unused("curvature", step.probes)] = step.curvature
-    row[unused("bifurcation", step.probes)] = int(step.bifurcation)
+    for name in LATER_COLUMNS:
+        value = getattr(step, name)
+        row[unused(name, step.probes)] = int(value) if name == "bifurcation" else value
     rows = {STEPS: row | {"work": step.work} | step.probes}
     if with_states and step.z is not None:
         rows[STATES] = {"k": step.k} | {f"z{i}": z for i, z in enumerate(step.z.tolist())}
@@ -48,7 +49,7 @@ class Tables:
         self.reopen(first)
 
     def reopen(self, last: Step) -> None:
-        """Go on after the row of `last`. A table of format 1 gets the new columns."""
+        """Go on after the row of `last`. A table of an older format gets the new columns."""
         for name, row in _rows(last, self._with_states).items():
             path = self._folder / name
             if name == STEPS and next(_whole_rows(path)) != list(row):
@@ -105,11 +106,12 @@ def read_steps(folder: Path) -> Iterator[Step]:
                 raise ValueError(f"line {k + 2} is not step {k}")
             numbers: dict[str, Any] = {name: float(cell) for name, cell in cells.items()}
             numbers["bifurcation"] = bool(numbers.get("bifurcation"))
+            numbers["nodes"] = int(numbers.get("nodes", 0))
             probes = dict(zip(names, map(float, row[len(own) :]), strict=True))
             state = next(states, None) if states else None
             if states and state is None:
                 return  # the run was killed between the two tables
             z = None if state is None else np.array(state[1:], dtype=float)
             yield Step(k=k, regime=regime, probes=probes, z=z, **numbers)
-    except (OSError, ValueError, KeyError, TypeError, csv.Error) as error:
+    except (OSError, ValueError, KeyError, TypeError, OverflowError, csv.Error) as error:
         raise damaged(path, error) from error

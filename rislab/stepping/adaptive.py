@@ -17,8 +17,9 @@ from rislab.stepping import onset
 from rislab.stepping.control import LADDER, growth
 from rislab.stepping.extent import Extent
 from rislab.stepping.judge import SHORT_STEP_LICENCE, Judge, Trial, Verdict
+from rislab.stepping.relaxation import Relaxed, relaxes
 from rislab.stepping.residuals import Residuals
-from rislab.stepping.schemes import Scheme, relaxes, time_after
+from rislab.stepping.schemes import Scheme, time_after
 from rislab.stepping.segment import Segment
 from rislab.stepping.settings import Settings
 from rislab.system.model import Model, Point
@@ -58,14 +59,24 @@ class _Attempts:
 
 class AdaptiveImplicit(Scheme):
     def __init__(self, model: Model, settings: Settings) -> None:
+        self._memory, self._attempts, self._extent = _Memory(settings.tau0), _Attempts(), Extent()
         super().__init__(model, settings)
-        self._judge = Judge(self._solvers, settings, self._spacing)
         self._accuracy = self._judge.accuracy
-        self._memory, self._attempts = _Memory(settings.tau0), _Attempts()
+
+    def bind(self, model: Model) -> None:
+        super().bind(model)
+        self._judge = Judge(self._solvers, self._settings, self._spacing, self._extent)
 
     @property
-    def _extent(self) -> Extent:
-        return self._judge.extent
+    def _is_jumping(self) -> bool:
+        return self._memory.unstable
+
+    def _resume_from(self, relaxed: Relaxed) -> None:
+        memory = self._memory
+        memory.stuck &= relaxed.dissipated == 0
+        if not relaxed.is_stable:
+            memory.unstable, memory.radius, memory.onset_duration = True, 0.0, 0.0
+            self._attempts = _Attempts()
 
     def propose(self, start: Point, s: float, stop: float) -> Segment | None:
         self._verdict: Verdict | None = None
@@ -189,7 +200,7 @@ class AdaptiveImplicit(Scheme):
         memory = self._memory
         self._increment = increment = Increment(self._solvers, start, self._curvature)
         self.tried = memory.radius
-        if not memory.radius:  # at the initial state
+        if not memory.radius:  # at the initial state, or one that a finer mesh has tipped
             if increment.stays:
                 return increment.stabilise_rest(leaves=True)
             by_hand = self._settings.rtol is None
@@ -338,13 +349,11 @@ class AdaptiveImplicit(Scheme):
 
     def restore(self, numbers: dict[str, Any], point: Point) -> None:
         if "adaptive" in numbers:
-            self._memory, self._judge.extent = (
-                _Memory(**numbers["adaptive"]),
-                Extent(**numbers["extent"]),
-            )
+            self._memory = _Memory(**numbers["adaptive"])
+            self._extent = self._judge.extent = Extent(**numbers["extent"])
             return
         # Format 1 had one size in s, and no scales.
         size, old = numbers["size"], numbers["scheme"]
         self._memory = _Memory(size * old["time_rate"], size, old["unstable"], old["norm"] == 0)
         distance = self._judge.distance_from_initial(point)
-        self._judge.extent = Extent(state=distance, way=distance, path=distance)
+        self._extent = self._judge.extent = Extent(state=distance, way=distance, path=distance)

@@ -74,10 +74,12 @@ class Verdict(NamedTuple):
 
 
 class Judge:
-    def __init__(self, solvers: Solvers, settings: Settings, spacing: Spacing) -> None:
+    def __init__(
+        self, solvers: Solvers, settings: Settings, spacing: Spacing, extent: Extent
+    ) -> None:
         self._solvers, self._model = solvers, solvers.model
         self._settings, self._spacing = settings, spacing
-        self.accuracy, self.extent = Accuracy.of(settings.rtol), Extent()
+        self.accuracy, self.extent = Accuracy.of(settings.rtol), extent
         self._start: tuple[Point, Vector] | None = None  # with its readings
 
     def distance_from_initial(self, point: Point) -> float:

@@ -1,7 +1,7 @@
 """The one loop: propose, measure, accept or retry."""
 
 import math
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,13 +16,21 @@ from rislab.stepping.residuals import Residuals
 from rislab.stepping.schemes import Lagged, Scheme, UniformImplicit
 from rislab.stepping.segment import Segment
 from rislab.stepping.settings import Settings
-from rislab.system.model import Model, Point
+from rislab.system.model import Model, Point, Refiner, Successor
 from rislab.system.solution import Step
 from rislab.system.team import Vector
 
 
+@dataclass(slots=True)
+class _Refinement:
+    """What changes of mesh have taken from the energy since the last step."""
+
+    dissipated: float = 0.0
+    released: float = 0.0
+
+
 class Stepper:
-    """Walks along the curve. `step`, `point`, `change` and `mode` alter only with a new step."""
+    """Walks along the curve. `step`, `point`, `change` and `mode` alter with a new step or mesh."""
 
     step: Step
     point: Point
@@ -32,16 +40,49 @@ class Stepper:
     @np.errstate(all="ignore")
     def __init__(self, model: Model, settings: Settings, grid: Vector | None = None) -> None:
         self.model, self.settings = model, settings
+        if model.refiner:
+            _check_refinable(settings)
         model.prepare(settings.t_end)
         self._scheme = _scheme(model, settings, grid)
         self._regimes = Regimes()
         self._stops = _stops(model.corners, settings.t_end)
         self._guards = Guards(model, settings, self._scheme)
         self.was_stopped = False  # by the user's test
+        self._refinement = _Refinement()
+
+    def adopt(self, model: Model) -> None:
+        """Another mesh, before the first point."""
+        model.prepare(self.settings.t_end)
+        self._scheme.bind(model)
+        self.model, self._guards = model, Guards(model, self.settings, self._scheme)
 
     @np.errstate(all="ignore")
     def begin(self) -> Step:
-        """Go to the initial state."""
+        """Go to the initial state, as it is stated on a mesh that resolves it."""
+        point = self._initial_point()
+        while (refiner := self.model.refiner) and refiner.is_too_coarse(point):
+            try:
+                self.adopt(refiner.refine(self.settings.max_nodes).model)
+            except StepFailure as failure:
+                raise InputError(f"The initial state cannot be resolved. {failure}.") from None
+            point = self._initial_point()
+        model = self.model
+        model.audit(point)
+        model.commit(point)
+        self.point, self.change = point, np.zeros_like(point.x)
+        self._guards.size_before_jump = self._guards.size(point)
+        curvature = self._scheme.curvature_at_rest(point)
+        self.step = Step(0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, point.energy, 0.0, "stick", 0.0, 0.0)
+        self.step = replace(
+            self.step,
+            probes=model.probe(point),
+            z=model.expose(point),
+            curvature=curvature,
+            nodes=model.nodes,
+        )
+        return self.step
+
+    def _initial_point(self) -> Point:
         model = self.model
         try:
             point = model.point(0.0, model.initial)
@@ -50,16 +91,7 @@ class Stepper:
         except StepFailure as failure:
             cause = model.singularity(0.0, model.initial) or failure
             raise InputError(f"At the initial state {cause}.") from None
-        model.audit(point)
-        model.commit(point)
-        self.point, self.change = point, np.zeros_like(point.x)
-        self._guards.size_before_jump = self._guards.size(point)
-        curvature = self._scheme.curvature_at_rest(point)
-        self.step = Step(0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, point.energy, 0.0, "stick", 0.0, 0.0)
-        self.step = replace(
-            self.step, probes=model.probe(point), z=model.expose(point), curvature=curvature
-        )
-        return self.step
+        return point
 
     # Trial points may overflow. That is caught on reduced values, so NumPy need not warn.
     @np.errstate(all="ignore")
@@ -80,6 +112,9 @@ class Stepper:
                     raise self._error(reason)
                 if not math.isfinite(segment.end.energy):
                     raise StepFailure(NOT_FINITE)
+                if self.model.refiner and self.model.refiner.is_too_coarse(segment.end):
+                    self._refine(self.model.refiner)
+                    continue
                 residuals = scheme.judge(segment)
                 if residuals.acceptable:
                     return self._accept(segment, residuals)
@@ -92,12 +127,38 @@ class Stepper:
                 cause = self.model.singularity(self.point.t, self.point.x) or cause
                 raise self._error(f"Even with a step of {scheme.tried:.2g}, {cause}.")
 
+    def _refine(self, refiner: Refiner) -> None:
+        """Carry the last point to a finer mesh, from which the step will be taken again."""
+        before, guards = self.point, self._guards
+        size = guards.size(before)
+        try:
+            finer = refiner.refine(self.settings.max_nodes)
+        except StepFailure as failure:
+            raise self._error(f"{failure}.") from None
+        model = finer.model
+        model.prepare(self.settings.t_end)
+        try:
+            point, dissipated, is_stable = self._scheme.move_to(finer, _carried(before, finer))
+        except StepFailure as failure:
+            raise self._error(f"On the refined mesh {failure}.") from None
+        model.commit(point)
+        model.team.work.refinements += 1
+        self._regimes.jumping |= not is_stable
+        self._refinement.dissipated += dissipated
+        self._refinement.released += before.energy - point.energy - dissipated
+        self.model, self.point, self.change = model, point, finer.carry(self.change)
+        self.mode = None if self.mode is None else finer.carry(self.mode)
+        self._guards = Guards(model, self.settings, self._scheme)
+        growth = self._guards.size(point) / size if size else 1.0  # it counts the nodes
+        self._guards.size_before_jump = growth * guards.size_before_jump
+
     def _accept(self, segment: Segment, residuals: Residuals) -> Step:
         model, last, end = self.model, self.step, segment.end
         model.audit(end, -segment.change if segment.norm > 0 else None)
         probes = model.probe(end)
         # By the chain rule, what the state did not change in the energy, time did.
-        work = end.energy - last.energy - residuals.power if segment.duration > 0 else 0.0
+        work = end.energy - self.point.energy - residuals.power if segment.duration > 0 else 0.0
+        refinement, self._refinement = self._refinement, _Refinement()
         self.step = Step(
             k=last.k + 1,
             s=self._scheme.accept(segment, residuals, last.s),
@@ -107,7 +168,7 @@ class Stepper:
             I2=residuals.I2,
             multiplier=segment.multiplier,
             energy=end.energy,
-            dissipated=last.dissipated + residuals.dissipated,
+            dissipated=last.dissipated + refinement.dissipated + residuals.dissipated,
             regime=self._regimes.classify(segment, residuals),
             viscous=last.viscous + residuals.viscous,
             work=last.work + work,
@@ -115,6 +176,8 @@ class Stepper:
             z=model.expose(end),
             curvature=segment.curvature,
             bifurcation=segment.mode is not None,
+            nodes=model.nodes,
+            released=last.released + refinement.released,
         )
         model.commit(end)
         self.point, self.change, self.mode = end, segment.change, segment.mode
@@ -153,6 +216,7 @@ class Stepper:
             **self._scheme.snapshot(),
             "increment": [latest.extent, latest.on_sphere],
             "regimes": asdict(self._regimes),
+            "refinement": asdict(self._refinement),
             "size_before_jump": self._guards.size_before_jump,
         }
         vectors = {"x": self.point.x, "change": self.change, "increment": latest.v}
@@ -165,10 +229,39 @@ class Stepper:
         self._scheme.restore(numbers, self.point)
         self._scheme.predictor.restore(Trace(vectors["increment"], *numbers["increment"]))
         self._regimes = Regimes(**numbers["regimes"])
+        self._refinement = _Refinement(**numbers.get("refinement", {}))
         self._guards.size_before_jump = numbers.get(
             "size_before_jump", self._guards.size(self.point)
         )
         self.step = replace(step, z=self.model.expose(self.point))
+
+
+def _check_refinable(settings: Settings) -> None:
+    if settings.scheme == "lagged":
+        raise InputError(
+            "Under the scheme 'lagged' the state is never in balance, so what a refinement "
+            "releases could not be told from its slip. Leave out the scheme, or the cell size."
+        )
+    if settings.keep_states:
+        raise InputError(
+            "States on different meshes make no array. Leave out keep_states, and give out for "
+            "the frames."
+        )
+
+
+def _carried(point: Point, finer: Successor) -> Point:
+    """The same state, with the further fields in equilibrium."""
+    model, resistance = finer.model, finer.model.resistance
+    # A bound or a Dirichlet value may be a curve, which the new nodes see better.
+    x = np.clip(finer.carry(point.x), resistance.lower, resistance.upper)
+    x = np.where(resistance.is_held & model.metric.measured, model.initial, x)
+    for _ in range(2 if finer.accumulated else 1):  # the way into equilibrium accumulates nothing
+        model.recall(point.t, x, finer.accumulated)
+        carried = model.point(point.t, x)
+        x = carried.x
+    if not math.isfinite(carried.energy):
+        raise StepFailure(NOT_FINITE)
+    return carried
 
 
 def _scheme(model: Model, settings: Settings, grid: Vector | None) -> Scheme:

@@ -9,12 +9,12 @@ import numpy as np
 
 from rislab.increment.predictor import Predictor
 from rislab.increment.solver import Increment, Outcome, Solvers
-from rislab.increment.subproblem import Iterate
 from rislab.stepping.control import Control
+from rislab.stepping.relaxation import Relaxed, relax, relaxes
 from rislab.stepping.residuals import Residuals, Tolerances, measure
 from rislab.stepping.segment import Segment
 from rislab.stepping.settings import Settings
-from rislab.system.model import Model, Point
+from rislab.system.model import Model, Point, Successor
 from rislab.system.spacing import FINEST, Spacing
 
 
@@ -24,15 +24,39 @@ class Scheme(ABC):
     tried: float  # the size of the last proposal
 
     def __init__(self, model: Model, settings: Settings) -> None:
-        self._model, self._settings = model, settings
-        self._solvers = Solvers(model)
-        self.predictor = Predictor(model.metric, model.team)
-        # The lagged scheme only reports, and must not feel it in Newton's method.
-        shared = settings.scheme == "implicit"
-        self._curvature = self._solvers.curvature(shared) if settings.stability else None
+        self._settings = settings
         t_end, gap = settings.t_end, settings.load_spacing
         found = None if gap else model.load_spacing(t_end)
         self._spacing = found or Spacing.even(gap or FINEST * t_end)
+        self.bind(model)
+
+    def bind(self, model: Model) -> None:
+        """To the first model, or to that of another mesh."""
+        self._model, self._solvers = model, Solvers(model)
+        self.predictor = Predictor(model.metric, model.team)
+        # The lagged scheme only reports, and must not feel it in Newton's method.
+        shared = self._settings.scheme == "implicit"
+        self._curvature = self._solvers.curvature(shared) if self._settings.stability else None
+
+    def move_to(self, finer: Successor, start: Point) -> Relaxed:
+        """Go on from `start` on a finer mesh, with all that has been learnt."""
+        predictor, mode = self.predictor, self._curvature and self._curvature.last
+        self.bind(finer.model)
+        self.predictor.take_over(predictor, finer.carry)
+        if self._curvature and mode:
+            self._curvature.last = mode._replace(shape=finer.carry(mode.shape))
+        if self._is_jumping:
+            return Relaxed(start, 0.0, is_stable=False)
+        relaxed = relax(self._solvers, start)
+        self._resume_from(relaxed)
+        return relaxed
+
+    @property
+    @abstractmethod
+    def _is_jumping(self) -> bool: ...
+
+    @abstractmethod
+    def _resume_from(self, relaxed: Relaxed) -> None: ...
 
     @abstractmethod
     def propose(self, start: Point, s: float, stop: float) -> Segment | None:
@@ -104,6 +128,13 @@ class _Sized(Scheme):
         self._control = control
         self._duration = 0.0  # of the last step
         self._unstable = True
+
+    @property
+    def _is_jumping(self) -> bool:
+        return self._unstable
+
+    def _resume_from(self, relaxed: Relaxed) -> None:
+        self._unstable = not relaxed.is_stable
 
     def judge(self, segment: Segment) -> Residuals:
         tol = self._settings.tol
@@ -210,10 +241,3 @@ class UniformImplicit(_Sized):
             outcome = self._solve(increment, factor * size, duration)
         self.predictor.note(first.found, duration)
         return first
-
-
-def relaxes(model: Model, increment: Increment, found: Iterate, drive: float) -> bool:
-    """Whether the energy is convex up to a point that the ball holds, which has less `drive`."""
-    before = increment.start.gradient
-    bend, gross = model.team.sum((found.gradient - before) @ found.v, abs(before) @ abs(found.v))
-    return bend > 1e-13 * gross and found.multiplier * found.norm < drive

@@ -32,6 +32,7 @@ class Settings:
     stop: Callable[[Step], object] | None = None
     collapse: float = 100.0
     max_steps: int = 10_000_000
+    max_nodes: int | None = None
     keep_states: bool | None = None
     frame_spacing: float | None = None
     checkpoint_seconds: float = 60.0
@@ -67,6 +68,8 @@ class Settings:
         }
         values["tau0"] = values["tau"] or min(values["tau0"], values["tau_max"] or math.inf)
         values["max_steps"] = int(values.get("max_steps", cls.max_steps))
+        if "max_nodes" in values:
+            values["max_nodes"] = math.ceil(values["max_nodes"])
         settings = cls(t_end=t_end, scheme=scheme, **values)
         settings._check_sizes()
         return settings

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rislab.errors import InputError
 from rislab.system.engine import Engine
@@ -56,6 +57,34 @@ class FrameWriter(Protocol):
         """Write this rank's part of a frame, and return the name of the frame's main file."""
 
 
+class Successor(NamedTuple):
+    """The model on a finer mesh."""
+
+    model: "Model"
+    carry: Callable[[Vector], Vector]
+    """Gives the same fields on the finer mesh."""
+    accumulated: dict[str, Vector]
+
+
+class Refiner(Protocol):
+    """Once it has made another model, its own can only be shown and stored."""
+
+    cell_size: float
+
+    def is_too_coarse(self, point: Point) -> bool: ...
+
+    def refine(self, max_nodes: int | None) -> Successor:
+        """For the last point for which the mesh was too coarse."""
+
+    def snapshot(self) -> tuple[list[float], dict[str, NDArray[Any]]]:
+        """What it has learnt, and this rank's piece of the mesh."""
+
+    def restore(
+        self, numbers: list[float], pieces: Sequence[Mapping[str, NDArray[Any]]]
+    ) -> "Model":
+        """On a stored mesh. Each rank gives some of its pieces, in their order."""
+
+
 class Model(ABC):
     """A problem during one run. Its vectors hold the unknowns that this rank owns."""
 
@@ -85,6 +114,9 @@ class Model(ABC):
     """Whether thresholds depend on the state, or anything on accumulated quantities."""
     energy_remembers = False
     frames: FrameWriter | None = None
+    refiner: Refiner | None = None
+    nodes = 0
+    """Of the whole mesh."""
 
     @abstractmethod
     def evaluate(self, t: float, x: Vector) -> tuple[float, Vector]:
@@ -103,7 +135,7 @@ class Model(ABC):
         """Put `point` into the user's objects, and return a copy of the state as they see it."""
 
     @abstractmethod
-    def fingerprint(self, t_end: float, version: int = 2) -> Fingerprint:
+    def fingerprint(self, t_end: float, version: int) -> Fingerprint:
         """What a checkpoint of that format must share with this problem."""
 
     def settle(self, t: float, x: Vector, reduction: float = 0.0) -> tuple[Vector, float, Vector]:
@@ -147,9 +179,13 @@ class Model(ABC):
     def commit(self, point: Point) -> None:  # noqa: B027
         """Let the accumulated quantities go on from this point."""
 
-    def accumulated(self) -> dict[str, tuple[Indices, Vector]]:
-        """The keys and the values of each accumulated quantity, at the last committed point."""
+    def accumulated(self) -> dict[str, Vector]:
+        """The values of each accumulated quantity, at the last committed point."""
         return {}
+
+    def stored_keys(self, version: int) -> dict[str, Indices]:
+        """Under which a checkpoint of that format has the unknowns and each such quantity."""
+        return {"keys": self.keys}
 
     def recall(self, t: float, x: Vector, values: Mapping[str, Vector]) -> None:  # noqa: B027
         """Commit a point with these accumulated values."""

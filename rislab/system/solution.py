@@ -10,17 +10,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rislab.errors import InputError
-from rislab.system.team import Mask, Vector
+from rislab.system.team import Indices, Mask, Vector
 
 COLUMNS = (
     *("k", "s", "t", "tau", "I1", "I2", "multiplier", "energy", "dissipated", "regime"),
     *("viscous", "work"),
 )
 """No probe may have these names."""
-STABILITY_COLUMNS = ("curvature", "bifurcation")
+LATER_COLUMNS = ("curvature", "bifurcation", "nodes", "released")
 """A probe may have these names, which format 1 did not use."""
 REGIMES = ("stick", "slip", "jump")
-_NUMERIC = tuple(name for name in COLUMNS if name not in ("k", "regime")) + STABILITY_COLUMNS
+_NUMERIC = tuple(name for name in COLUMNS if name not in ("k", "regime")) + LATER_COLUMNS
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,6 +43,8 @@ class Step:
     z: Vector | None = None
     curvature: float = math.nan
     bifurcation: bool = False
+    nodes: int = 0
+    released: float = 0.0
 
 
 class Jump(NamedTuple):
@@ -93,6 +95,7 @@ class History:
         columns = np.array(self._numbers).reshape(-1, width).T
         numeric: dict[str, Any] = dict(zip(_NUMERIC, columns, strict=False))
         numeric["bifurcation"] = numeric["bifurcation"] > 0
+        numeric["nodes"] = numeric["nodes"].astype(int)
         return Solution(
             **numeric,
             regime=np.array(REGIMES)[np.array(self._regimes)],
@@ -127,6 +130,8 @@ class Solution:
     solve_seconds: float
     curvature: Vector = field(default_factory=lambda: np.empty(0))
     bifurcation: Mask = field(default_factory=lambda: np.empty(0, dtype=bool))
+    nodes: Indices = field(default_factory=lambda: np.empty(0, dtype=int))
+    released: Vector = field(default_factory=lambda: np.empty(0))
 
     @property
     def steps(self) -> int:

@@ -20,6 +20,7 @@ class Work:
     """Counts of what a run did."""
 
     rejected_steps: int = 0
+    refinements: int = 0
     increments: int = 0
     newton_iterations: int = 0
     patch_iterations: int = 0

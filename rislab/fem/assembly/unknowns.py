@@ -103,18 +103,18 @@ class Group:
             return self.mesh.geometry.x[geometry_nodes(self.space)[: self.nodes]]
         return self.space.tabulate_dof_coordinates()[: self.nodes]
 
-    def keys(self) -> Indices:
-        """For each owned unknown, a number from the mesh's input numbering."""
+    def keys(self, numbers: Indices) -> Indices:
+        """For each owned unknown, a number from the `numbers` of the geometry's nodes."""
         geometry, components = self.mesh.geometry, np.arange(self.width)
         if is_p1(self.element):
-            inputs = geometry.input_global_indices[geometry_nodes(self.space)[: self.nodes]]
+            inputs = numbers[geometry_nodes(self.space)[: self.nodes]]
             keys: Indices = (inputs.astype(np.int64)[:, None] * self.width + components).ravel()
             return keys
         # A node is known by the vertices round it, each with its weight there.
         linear = basix.ufl.element("Lagrange", self.mesh.basix_cell(), 1)
         weights = linear.tabulate(0, self.space.element.interpolation_points)[0]
         weights = np.rint(weights * 720_720).astype(np.uint64)
-        vertices = scrambled(geometry.input_global_indices[geometry.dofmaps[0][:, : linear.dim]])
+        vertices = scrambled(numbers[geometry.dofmaps[0][:, : linear.dim]])
         marks = vertices @ weights.T
         if lives_on_cells(self.element):  # its points may lie on the boundary of their cell
             marks += scrambled(vertices.sum(axis=1))[:, None]
@@ -201,9 +201,10 @@ class Unknowns:
         for vector in self._ghosted:
             vector.scatter_forward()
 
-    def keys(self) -> Indices:
-        """Numbers that are the same on any partition."""
-        keys = [group.keys() for group in self.groups]
+    def keys(self, numbers: Indices | None = None) -> Indices:
+        """As `Group.keys`, by default from the mesh's input numbering."""
+        numbers = self.mesh.geometry.input_global_indices if numbers is None else numbers
+        keys = [group.keys(numbers) for group in self.groups]
         for number in range(1, len(keys)):
             salted = scrambled(scrambled(keys[number]) + np.uint64(number))
             keys[number] = (salted >> np.uint64(2)).astype(np.int64)

@@ -180,9 +180,7 @@ def distribute(
             cells = source.curved_cells
         cells = np.ascontiguousarray(cells[:, reorder(dolfinx.mesh.to_type(kind), count)])
     points = np.empty((0, axes)) if source is None else source.points
-    partitioner = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2)
-    mesh = dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), points, partitioner)
-    mesh.topology.create_connectivity(dimension - 1, dimension)
+    mesh = partitioned(comm, cells, ufl.Mesh(element), points)
 
     labels = {}
     for each in sorted(layout):
@@ -197,6 +195,14 @@ def distribute(
         groups_of_label[each] = [g if label in present else () for label, g in enumerate(groups)]
     catalogues = [Catalogue(k, groups_of_label.get(k, []), names) for k in range(dimension + 1)]
     return Domain(mesh, labels, catalogues)
+
+
+def partitioned(comm: MPI.Comm, cells: Any, element: ufl.Mesh, points: Any) -> dolfinx.mesh.Mesh:
+    """With the ghosts that integrals over inner facets need."""
+    partitioner = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2)
+    mesh = dolfinx.mesh.create_mesh(comm, cells, element, points, partitioner)
+    mesh.topology.create_connectivity(mesh.topology.dim - 1, mesh.topology.dim)
+    return mesh
 
 
 def _outline(mesh: CleanMesh) -> dict[int, tuple[int, list[tuple[Group, ...]]]]:

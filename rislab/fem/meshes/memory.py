@@ -14,6 +14,7 @@ from rislab.fem.assembly.unknowns import Unknowns
 
 # The least that a run needs for an unknown, by dimension; see docs/performance.md.
 _BYTES = {1: 600, 2: 1200, 3: 2400}
+_USUAL = 4  # times that, with further fields
 _ENTRIES_PER_ROW = {1: 3, 2: 9, 3: 27}
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
@@ -32,6 +33,13 @@ def check_size(unknowns: int, dimension: int, comm: MPI.Comm) -> None:
             f"The mesh is too large: {unknowns:,} unknowns overflow 32-bit indices on "
             f"{comm.size} ranks. Coarsen it, or use more ranks."
         )
+
+
+def nodes_that_fit(unknowns: Unknowns) -> int:
+    """Of a finer mesh with these fields."""
+    topology = unknowns.mesh.topology
+    each = _USUAL * _BYTES[topology.dim] * unknowns.global_size / topology.index_map(0).size_global
+    return int(_available(unknowns.comm) / each)
 
 
 def factor_fits(unknowns: Unknowns) -> bool:

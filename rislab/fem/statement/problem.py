@@ -132,18 +132,26 @@ class FormProblem(Problem):
                 field.x.array[:] = values
         self._initial = [field.x.array.copy() for field in fields]
 
-        options.read_command_line()
-        with threadpool_limits(limits=1), ExitStack() as stack:
+        with session(team) as stack:
             try:
                 yield FormModel(self._statement, team, stack)
-            except BaseException as error:
-                if team.size > 1 and not isinstance(error, RislabError | GeneratorExit):
-                    stack.pop_all()  # clean-up is collective, and this rank may be alone
-                raise
             finally:
                 self._left = [each.copy() for each in states]
-        if team.rank == 0:  # only now, when rislab's own defaults are gone
-            options.warn_of_unused()
+
+
+@contextmanager
+def session(team: MpiTeam) -> Iterator[ExitStack]:
+    """For the PETSc objects of one run."""
+    options.read_command_line()
+    with threadpool_limits(limits=1), ExitStack() as stack:
+        try:
+            yield stack
+        except BaseException as error:
+            if team.size > 1 and not isinstance(error, RislabError | GeneratorExit):
+                stack.pop_all()  # clean-up is collective, and this rank may be alone
+            raise
+    if team.rank == 0:  # only now, when rislab's own defaults are gone
+        options.warn_of_unused()
 
 
 def _listed(items: Any) -> list[Any]:

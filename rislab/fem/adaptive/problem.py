@@ -1,0 +1,81 @@
+"""A problem that is stated anew on each finer mesh."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import dolfinx
+import numpy as np
+from dolfinx import fem
+
+from rislab.errors import InputError
+from rislab.fem.meshes.domain import Domain
+from rislab.fem.meshes.refinement import check_refinable
+from rislab.fem.statement.problem import FormProblem, session
+from rislab.fem.team import MpiTeam
+from rislab.input.groups import Catalogue
+from rislab.system.model import Model, Problem
+
+
+class AdaptiveProblem(Problem):
+    """A problem whose mesh is refined during the run, where needed, down to `cell_size`.
+
+    `state_on` returns the `FormProblem` on any mesh. It gets a `Domain` if `mesh` is one, and else
+    a DOLFINx mesh. `indicator` replaces the default marking: it maps the states and the
+    equilibrium fields to a UFL expression that is above 1 where the mesh is too coarse.
+    """
+
+    _keeps_states = False
+    fields: list[fem.Function]
+    """The states, and then the equilibrium fields, on the latest mesh."""
+
+    def __init__(
+        self,
+        state_on: Callable[[Any], FormProblem],
+        mesh: Domain | dolfinx.mesh.Mesh,
+        cell_size: float,
+        *,
+        indicator: Callable[..., Any] | None = None,
+    ) -> None:
+        if not callable(state_on) or not (indicator is None or callable(indicator)):
+            raise InputError(
+                "AdaptiveProblem needs a function that states the problem on a mesh, and an "
+                "indicator is a function of the fields. Give the functions themselves."
+            )
+        if not isinstance(mesh, Domain | dolfinx.mesh.Mesh):
+            raise InputError(f"mesh is a {type(mesh).__name__}. Give a mesh, or read_mesh(path).")
+        if not isinstance(cell_size, int | float | np.number) or not 0 < cell_size < math.inf:
+            raise InputError(f"The cell size is {cell_size!r}. Give a positive length.")
+        self._state_on: Callable[[Any], FormProblem] = state_on
+        self._gets_domain: bool = isinstance(mesh, Domain)
+        if not isinstance(mesh, Domain):
+            mesh = Domain(mesh, {}, [Catalogue(k, [], {}) for k in range(mesh.topology.dim + 1)])
+        check_refinable(mesh.mesh)
+        self._coarse: Domain = mesh
+        self._cell_size: float = float(cell_size)
+        self._indicator: Callable[..., Any] | None = indicator
+        self.fields = []
+
+    def _team(self) -> MpiTeam:
+        return MpiTeam(self._coarse.mesh.comm)
+
+    def _on(self, domain: Domain) -> FormProblem:
+        problem = self._state_on(domain if self._gets_domain else domain.mesh)
+        is_stated = isinstance(problem, FormProblem)
+        if not is_stated or problem._statement.unknowns.mesh is not domain.mesh:
+            raise InputError(
+                "The function does not return a FormProblem on the mesh that it is given. Make all "
+                "its spaces, functions and conditions inside it, from its argument."
+            )
+        self.fields = list(problem._statement.unknowns.fields)
+        return problem
+
+    @contextmanager
+    def _open(self) -> Iterator[Model]:
+        from rislab.fem.adaptive.refiner import Meshes  # SciPy is slow to import
+
+        team = self._team()
+        with session(team) as stack:
+            meshes = Meshes(self._on, self._cell_size, self._indicator, team, stack)
+            yield meshes.enter(self._coarse)

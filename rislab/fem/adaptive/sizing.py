@@ -1,0 +1,43 @@
+"""From the cells that are too coarse to the size that is wanted everywhere."""
+
+from mpi4py import MPI
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from rislab.system.team import Vector
+
+_AIM = 2  # times as fine as the indicator asks, so that the new cells last
+# By dimension: by how many least cells the new ones reach beyond the need, and over how many of
+# their own they then double in size.
+_MARGIN, _GRADING = {2: 8, 3: 2}, {2: 3, 3: 2}
+
+
+class Sizing:
+    """A margin lets a front move on for some steps, and the grading resolves the field round it."""
+
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        centres: Vector,
+        sizes: Vector,
+        excess: Vector,
+        least: float,
+        dimension: int,
+    ) -> None:
+        """For the cells that are too coarse, each by the `excess` of a second-order error."""
+        coarseness = np.maximum(sizes / np.sqrt(_AIM * excess) / least, 1)
+        levels = np.floor(dimension * np.log2(coarseness))
+        centres, levels = (np.concatenate(comm.allgather(each)) for each in (centres, levels))
+        self._seeds = [
+            (least * 2 ** (level / dimension), KDTree(centres[levels == level]))
+            for level in np.unique(levels)
+        ]
+        self._margin, self._grading = least * _MARGIN[dimension], _GRADING[dimension]
+
+    def __call__(self, centres: Vector, sizes: Vector) -> Vector:
+        wanted = np.full(len(sizes), np.inf)
+        for size, seeds in self._seeds:
+            beyond = seeds.query(centres)[0] - sizes - self._margin
+            wanted = np.minimum(wanted, size + np.maximum(beyond, 0.0) / self._grading)
+        return wanted
