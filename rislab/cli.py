@@ -81,7 +81,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     where = run.add_mutually_exclusive_group()
     where.add_argument("--cells", type=int, metavar="N", help="the cells along a side")
-    where.add_argument("--mesh", metavar="FILE", help="a Gmsh or XDMF mesh")
+    where.add_argument("--mesh", metavar="FILE", help="a mesh file, such as .msh or .inp")
     run.add_argument(
         "--cell-size", type=float, metavar="X", help="refine during the run, down to this size"
     )

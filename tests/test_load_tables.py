@@ -1,11 +1,18 @@
 """Load histories, and the forms in which their tables are saved."""
 
+import io
+import itertools
+import zipfile
+
 import numpy as np
+import openpyxl
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from support import spring
 
 import rislab
+from rislab.input.text import TEXT_LIMIT
 
 TIMES, VALUES = [0, 0.5, 2], [0, -1250.5, 3]
 CLEAN = "0,0\n0.5,-1250.5\n2,3\n"
@@ -93,7 +100,9 @@ def test_saved_forms_give_the_clean_result(read, form):
         ("0,0\n1,nan\n2,3", 2, "not a plain number"),
         ("0,0\n1,1e999\n2,3", 2, "finite"),
         ("0,0\n1,1\nsecond test\n2,3", 3, "not a plain number"),
-        ("0,0\n1,1\n1,2", 3, "does not come after"),
+        ("0,0\n1,1\n1,2", 3, 'does not come after.*equal_times="merge".*equal_times="step"'),
+        ("t,F\n0,0\n1,1\nt,F\n0,0\n1,2", 5, "does not come after"),
+        ("t,F\n0,0\n1,1\nF,t\n2,2", 4, "not a plain number"),
         ("t,F\n0,0", 2, "only row"),
         ("t\n0\n1", 2, "no row holds"),
         ("", 1, "no row holds"),
@@ -137,3 +146,133 @@ def test_any_numbers_survive_any_dialect(tmp_path_factory, values, dialect):
     path = tmp_path_factory.mktemp("table") / "load.txt"
     path.write_text("\n".join(rows).replace(".", decimal).replace("|", delimiter))
     assert rislab.LoadHistory.read(path).values.tolist() == values
+
+
+def assert_clean(history):
+    assert (history.corners.tolist(), history.values.tolist()) == (TIMES, VALUES)
+
+
+def test_a_heading_block_that_repeats(read):
+    head = "Logged at\t{}\ts\nClock\tLoad\tGap\ns\tN\tmm\n"
+    blocks = [head.format(0.5), "0\t0\t7\n0.5\t-1250.5\t8\n\n", head.format(12), "2\t3\t9\n"]
+    assert_clean(read("".join(blocks), columns=("Clock", "Load")))
+
+
+@pytest.mark.parametrize("delimiter", ",;\t")
+@pytest.mark.parametrize("longer", [1, 9])
+def test_specimens_side_by_side(read, delimiter, longer):
+    short, long = CLEAN.split(), [f"{k},{k * k}" for k in range(3 + longer)]
+    for left, right, own, other in ((short, long, 0, 2), (long, short, 2, 0)):
+        rows = (f"{a},{b}" for a, b in itertools.zip_longest(left, right, fillvalue=","))
+        for lines in (rows := list(rows), [row.rstrip(",") for row in rows]):
+            text = "\n".join(["No. A,,No. B,", "Time,Load,Time,Load", *lines]).replace(
+                ",", delimiter
+            )
+            assert_clean(read(text, columns=(own, own + 1)))
+            assert read(text, columns=(other, other + 1)).values[-1] == (2 + longer) ** 2
+    with pytest.raises(rislab.InputError, match=r"no single column is 'Time'. Give one of .0, 2."):
+        read(text, columns=("Time", "Load"))
+
+
+@pytest.mark.parametrize(
+    ("page", "time", "force"),
+    [
+        ("cp1250", "Čas", "Zatížení"),
+        ("cp852", "Idő", "Erő"),
+        ("cp1251", "Время", "Сила"),
+        ("koi8_r", "Время", "Сила"),
+        ("cp1253", "Χρόνος", "Δύναμη"),
+        ("cp850", "Größe", "Prüfkraft"),
+        ("shift_jis", "時間", "荷重"),
+        ("gbk", "时间", "载荷"),
+        ("euc_kr", "시간", "하중"),
+    ],
+)
+def test_headings_in_any_code_page(read, page, time, force):
+    text = f"{force};n;{time}\r\n0;1;0\r\n-1250,5;2;0,5\r\n3;3;2\r\n"
+    assert_clean(read(text.encode(page), columns=(time, force)))
+
+
+def workbook(**sheets):
+    book, content = openpyxl.Workbook(), io.BytesIO()
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book.save(content)
+    return content.getvalue()
+
+
+def test_workbooks(read):
+    rows = [
+        ["Test 7"],
+        [],
+        [None, "Time", "Force\nN"],
+        *([None, *row] for row in zip(TIMES, VALUES, strict=True)),
+    ]
+    assert_clean(read(workbook(Data=rows)))
+    both = workbook(Notes=[[0, 1.234], [1, 5.678]], Data=rows)
+    assert_clean(read(both, sheet="Data"))
+    assert read(both, sheet="Notes").values.tolist() == [1.234, 5.678]
+    for sheet in (None, "Date"):
+        with pytest.raises(rislab.InputError, match="Give sheet=, one of .*'Notes', 'Data'"):
+            read(both, sheet=sheet)
+    with pytest.raises(rislab.InputError, match="line 2 .*not a plain number"):
+        read(workbook(Data=[[0, 0], [1, "=1+1"], [2, 3]]))  # a formula that was never computed
+
+
+def test_equal_times_and_a_late_start(read):
+    assert_clean(read("0,-1\n0,1\n0.5,-1250.5\n2,3", equal_times="merge"))
+    late = "10,0\n10.5,-1250.5\n12,3"
+    assert_clean(read(late, shift=True))
+    with pytest.raises(rislab.InputError, match="shift=True"):
+        rislab.solve(spring(read(late)), 11.0)
+
+
+def test_a_step_in_the_load_is_a_jump(read):
+    history = read("0,0\n1,0.5\n1,2\n1,4\n2,5", equal_times="step")
+    assert [history(t) for t in (0.5, 1, 1.5)] == [0.25, 0.5, 4.5]
+    run = rislab.solve(spring(history, corners=history.corners), 2.0)
+    (jump,) = run.jumps
+    assert jump.t == pytest.approx(1, abs=1e-6)
+    assert run.at(s=jump.s_end).z[0] == pytest.approx(3, abs=1e-5)
+    assert run.z[-1, 0] == pytest.approx(4)
+
+
+@given(steps=st.lists(st.floats(-1, 1), min_size=2, max_size=200), tolerance=st.floats(0, 2))
+def test_thinning_keeps_near_all_rows_and_keeps_reversals(tmp_path_factory, steps, tolerance):
+    values, path = np.cumsum(steps), tmp_path_factory.mktemp("table") / "load.csv"
+    path.write_text("".join(f"{k},{value}\n" for k, value in enumerate(values)))
+    thin = rislab.LoadHistory.read(path, thin=tolerance)
+    assert np.abs([thin(k) - value for k, value in enumerate(values)]).max() <= tolerance + 1e-12
+    for sign in (1, -1):
+        top = np.argmax(sign * values)
+        if sign * values[top] - np.min(sign * values[top:]) > tolerance:
+            assert values[top] in thin.values
+
+
+@pytest.mark.long
+def test_a_million_rows(read):
+    times = np.arange(1_000_000) / 1000
+    values = abs(times % 200 - 100) + np.random.default_rng(0).uniform(-0.01, 0.01, len(times))
+    text = "Zeit;Kraft\n" + "\n".join(map("{:.3f};{:.4f}".format, times, values)).replace(".", ",")
+    with pytest.warns(UserWarning, match="1,000,000 corners.*thin="):
+        np.testing.assert_allclose(read(text).values, values, atol=5.1e-5)
+    corners = read(text, thin=0.03).corners
+    assert len(corners) <= 13
+    assert set(corners.round(1)) == set(range(0, 1001, 100))
+
+
+def test_what_is_too_large_or_endless_is_refused(read, tmp_path):
+    with (tmp_path / "huge.csv").open("wb") as file:
+        file.truncate(TEXT_LIMIT + 1)
+    with zipfile.ZipFile(
+        tmp_path / "packed.xlsx", "w", zipfile.ZIP_DEFLATED, compresslevel=1
+    ) as archive:
+        archive.write(tmp_path / "huge.csv", "sheet.xml")
+    for path in (tmp_path / "huge.csv", tmp_path / "packed.xlsx", "/dev/zero"):
+        with pytest.raises(rislab.InputError, match="more than 200 MB"):
+            rislab.LoadHistory.read(path)
+    for text in ("\n" * 5_000_001, "0," * 50_001):
+        with pytest.raises(rislab.InputError, match="5,000,000 lines of 100,000 characters"):
+            read(text)

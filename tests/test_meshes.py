@@ -13,7 +13,7 @@ from rislab.fem import FormProblem, read_mesh
 
 pytestmark = [pytest.mark.parallel, pytest.mark.filterwarnings("error::UserWarning")]
 FORMATS = ["2.2-text", "2.2-binary", "4.1-text", "4.1-binary"]
-CASES = ["plain", "two_groups", "second_order", "gaps", "off_plane", "quads"]
+CASES = ["plain", "two_groups", "second_order", "gaps", "off_plane", "quads", "parametric"]
 
 
 def fixture(case, form="4.1-text"):
@@ -163,6 +163,8 @@ SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1), (2, 0)]
         ("a.msh", msh(SQUARE), "no cells"),
         ("a.msh", msh(SQUARE).replace(b"2.2 0", b"4 0"), "version is 4"),
         ("a.msh", b"", "no .MeshFormat"),
+        ("a.msh", b"3 1 1\n0 0 1\n1 0 1\n0 1 1\n1 2 3 0\n1 2 1\n", "FreeFem.*savemesh"),
+        ("a.msh", b'(0 "A grid")\n(2 2)\n(10 (0 1 3 0 2))\n', "ANSYS.*Abaqus"),
         ("a.geo", b"Point(1) = {0, 0, 0};", "gmsh -2"),
         ("a.xdmf", b"<Xdmf>", "as an XDMF mesh"),
     ],

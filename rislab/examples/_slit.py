@@ -10,8 +10,8 @@ from rislab.errors import InputError
 from rislab.fem import Domain
 from rislab.fem.meshes.domain import distribute
 from rislab.fem.meshes.memory import check_size
-from rislab.input.groups import Group, Named
-from rislab.input.raw_mesh import Block, RawMesh
+from rislab.input.meshes.groups import Group, Named
+from rislab.input.meshes.raw_mesh import Block, RawMesh
 
 COARSE_CELLS = 16  # a side, where the mesh follows the crack
 

@@ -1,9 +1,14 @@
-"""Reading a file, and decoding it as its marks say."""
+"""Reading a file of a bounded size, and decoding it as its marks say."""
 
 import codecs
+import os
+from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 
 from rislab.errors import InputError
+
+TEXT_LIMIT, MESH_LIMIT = 200_000_000, 8_000_000_000  # in bytes
 
 # UTF-32 first: its little-endian mark begins with that of UTF-16.
 _MARKS = {
@@ -12,13 +17,40 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_CODE_PAGES = (
+    *(f"cp{number}" for number in (1252, 1250, 1251, *range(1253, 1259), 874, 932, 949, 950)),
+    *(f"cp{number}" for number in (437, 720, 737, 775, 850, 852, 855, 857, *range(860, 867), 869)),
+    *(f"iso8859_{number}" for number in (*range(2, 11), *range(13, 17))),
+    *("gb18030", "euc_jp", "koi8_r", "koi8_u"),
+    *(f"mac_{script}" for script in ("roman", "latin2", "cyrillic", "greek", "turkish")),
+)
+_HEADINGS_BYTES = 100_000
 
 
-def read_bytes(path: Path) -> bytes:
+def too_large(path: Path, limit: int) -> InputError:
+    return InputError(
+        f"{path} holds more than {limit // 10**6:,} MB, which is the limit for such a file. Check "
+        "the path, or save less in it."
+    )
+
+
+def unreadable(path: Path, error: OSError) -> InputError:
+    return InputError(f"Cannot read {path}: {error.strerror}. Check the path.")
+
+
+def read_bytes(path: Path, limit: int = TEXT_LIMIT) -> bytes:
+    """What tells no size, such as a pipe or a device, gets the limit of text."""
     try:
-        return path.read_bytes()
+        with path.open("rb") as file:
+            size = os.fstat(file.fileno()).st_size
+            if size > limit:
+                raise too_large(path, limit)
+            content = file.read(size or TEXT_LIMIT + 1)
     except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+        raise unreadable(path, error) from error
+    if not size and len(content) > TEXT_LIMIT:
+        raise too_large(path, TEXT_LIMIT)
+    return content
 
 
 def wide_encoding(content: bytes) -> str | None:
@@ -33,11 +65,19 @@ def wide_encoding(content: bytes) -> str | None:
     return None
 
 
-def decode(content: bytes) -> str:
-    """Any legacy code page is read as the Western one. Digits and signs are the same in all."""
+def decode(content: bytes, expected: Iterable[str] = ()) -> str:
+    """A legacy code page is the one that spells the `expected` words, or else the Western one.
+
+    Digits and signs are the same in all.
+    """
     if encoding := wide_encoding(content):
         return content.decode(encoding, errors="replace")
-    try:
+    with suppress(UnicodeDecodeError):
         return content.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return content.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    content, words = content.removeprefix(codecs.BOM_UTF8), [each.casefold() for each in expected]
+
+    def spells_them(page: str) -> bool:
+        head = content[:_HEADINGS_BYTES].decode(page, errors="replace").casefold()
+        return all(word in head for word in words)
+
+    return content.decode(next(filter(spells_them, _CODE_PAGES), "cp1252"), errors="replace")

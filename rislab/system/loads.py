@@ -1,6 +1,8 @@
 """Load histories."""
 
+import math
 import os
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Self
@@ -9,11 +11,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rislab.errors import InputError
-from rislab.input.load_table import read_table
+from rislab.input.tables.table import read_table
+from rislab.input.tables.tidying import corners_of, thinned
+
+_LONG_LOG = 10_000  # rows
 
 
 class LoadHistory:
-    """The piecewise linear function of t through the points `(corners, values)`."""
+    """The piecewise linear function of t through the points `(corners, values)`.
+
+    A time that comes twice is a step in the load. At that very time it has the first value.
+    """
 
     def __init__(self, times: ArrayLike, values: ArrayLike) -> None:
         try:
@@ -25,8 +33,16 @@ class LoadHistory:
             raise InputError(
                 "The load history is not usable. Give two or more finite times, and as many values."
             )
-        if not np.all(np.diff(self.corners) > 0):
-            raise InputError("The times of the load history do not increase. Sort them.")
+        times = self.corners
+        if (
+            np.any(times[1:] < times[:-1])
+            or np.any(times[2:] == times[:-2])
+            or times[0] == times[-1]
+        ):
+            raise InputError(
+                "The times of the load history do not increase. Sort them, and give a time twice "
+                "only for a step in the load."
+            )
 
     @classmethod
     def read(
@@ -35,13 +51,33 @@ class LoadHistory:
         *,
         columns: Sequence[int | str] | None = None,
         decimal: str | None = None,
+        sheet: str | None = None,
+        equal_times: str | None = None,
+        shift: bool = False,
+        thin: float | None = None,
     ) -> Self:
-        """Read a text table of time and value.
+        """Read a table of time and value, from text or from an `.xlsx` workbook.
 
-        Where the file leaves doubt, `columns` picks the two by heading or by index from 0, and
-        `decimal` is "." or ",".
+        Where the file leaves doubt, `columns` picks the two by heading or by index from 0,
+        `decimal` is "." or ",", `sheet` is a name, and `equal_times` is "merge" or "step". `shift`
+        counts time from the first row. `thin` drops rows as far as the load stays that near to all.
         """
-        return cls(*read_table(Path(path), columns, decimal))
+        if thin is not None and not (isinstance(thin, int | float) and 0 <= thin < math.inf):
+            raise InputError(f"thin is {thin!r}. Give a tolerance, in the unit of the values.")
+        times, values = corners_of(read_table(Path(path), columns, decimal, sheet), equal_times)
+        if thin is not None:
+            times, values = thinned(times, values, thin)
+        if len(times) > _LONG_LOG:
+            warnings.warn(
+                f"{path} gives {len(times):,} corners, and a run takes a step for each. Give "
+                "thin=, a tolerance in the unit of the values that is above their noise.",
+                stacklevel=2,
+            )
+        return cls(times - times[0] if shift else times, values)
+
+    @property
+    def _is_continuous(self) -> bool:
+        return bool(np.all(self.corners[1:] > self.corners[:-1]))
 
     def __call__(self, t: float) -> float:
         first, last = self.corners[0], self.corners[-1]
@@ -49,6 +85,15 @@ class LoadHistory:
         if not first - rounding <= t <= last + rounding:
             raise InputError(
                 f"The load history covers t = {first:g} to {last:g}, and the run needs t = {t:g}. "
-                "Extend the table to cover 0 to t_end."
+                "Extend the table to cover 0 to t_end"
+                + (", or read it with shift=True." if t < first else ".")
             )
-        return float(np.interp(t, self.corners, self.values))
+        after = min(int(np.searchsorted(self.corners, t)), len(self.corners) - 1)
+        near = slice(max(after - 1, 0), after + 1)
+        return float(np.interp(t, self.corners[near], self.values[near]))
+
+    def __repr__(self) -> str:
+        return (
+            f"<LoadHistory: {len(self.corners):,} corners from t = {self.corners[0]:g} to "
+            f"{self.corners[-1]:g}; values from {self.values.min():g} to {self.values.max():g}>"
+        )

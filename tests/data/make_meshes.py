@@ -4,12 +4,13 @@ The flat ones all cover the rectangle 2 × 1, as two unit squares "steel" (1) an
 the edge "left side" (3). The solid ones are these, pulled out to a height of 1.
 """
 
+import os
 import re
 from pathlib import Path
 
 import gmsh
 
-FOLDER = Path(__file__).with_name("meshes")
+FOLDER = Path(__file__).resolve().with_name("meshes")
 FLAT = (
     "plain",
     "no_groups",
@@ -19,6 +20,7 @@ FLAT = (
     "gaps",
     "off_plane",
     "quads",
+    "parametric",
 )
 OTHERS = ("tetrahedra", "hexahedra", "mixed", "outline")
 
@@ -59,6 +61,7 @@ def build(case):
     if case in ("second_order", "tetrahedra"):
         gmsh.model.mesh.setOrder(2)
     gmsh.option.setNumber("Mesh.SaveAll", case == "save_all")
+    gmsh.option.setNumber("Mesh.SaveParametric", case == "parametric")
 
 
 def spread_node_numbers(path):
@@ -91,3 +94,15 @@ for case in (*FLAT, *OTHERS):
         gmsh.finalize()
         if (case, version, binary) == ("gaps", 2.2, 0):
             spread_node_numbers(path)
+
+for case in ("plain", "tetrahedra"):  # in other programs' formats, with a node set for each group
+    for suffix in ("inp", "med", "mesh"):
+        gmsh.initialize()
+        gmsh.option.setNumber("General.Verbosity", 1)
+        build(case)
+        gmsh.model.mesh.setOrder(1)
+        gmsh.option.setNumber("Mesh.SaveGroupsOfNodes", 1)
+        gmsh.option.setNumber("Mesh.SaveElementTagType", 2)
+        os.chdir(FOLDER)  # since Gmsh writes the path into the file
+        gmsh.write(f"{case}.{suffix}")
+        gmsh.finalize()

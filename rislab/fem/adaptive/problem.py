@@ -14,7 +14,7 @@ from rislab.fem.meshes.domain import Domain
 from rislab.fem.meshes.refinement import check_refinable
 from rislab.fem.statement.problem import FormProblem, session
 from rislab.fem.team import MpiTeam
-from rislab.input.groups import Catalogue
+from rislab.input.meshes.groups import Catalogue
 from rislab.system.model import Model, Problem
 
 

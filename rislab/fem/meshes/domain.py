@@ -18,10 +18,9 @@ from numpy.typing import NDArray
 from rislab.errors import InputError
 from rislab.fem.meshes.memory import check_size
 from rislab.fem.team import MpiTeam
-from rislab.input.groups import Catalogue, Group
-from rislab.input.msh import read_msh
-from rislab.input.raw_mesh import DIMENSIONS, CleanMesh, RawMesh, clean
-from rislab.input.xdmf import read_xdmf
+from rislab.input.meshes.formats import is_gmsh, read_any
+from rislab.input.meshes.groups import Catalogue, Group
+from rislab.input.meshes.raw_mesh import DIMENSIONS, CleanMesh, RawMesh, clean
 
 type Key = str | int
 type PathLike = str | os.PathLike[str]
@@ -39,6 +38,14 @@ class Domain:
         self.mesh = mesh
         self._dimension = mesh.topology.dim
         self._labels, self._catalogues = labels, catalogues
+
+    def __repr__(self) -> str:
+        topology = self.mesh.topology
+        regions, boundaries = (self._catalogues[self._dimension - k].keys() for k in (0, 1))
+        return (
+            f"<Domain: {topology.index_map(self._dimension).size_global:,} {topology.cell_name()} "
+            f"cells; regions {regions}; boundaries {boundaries}>"
+        )
 
     def dx(self, *regions: Key) -> ufl.Measure:
         """The measure over some regions, or over all cells."""
@@ -82,12 +89,12 @@ class Domain:
             return fem.locate_dofs_topological(space, facet, self.facets())
         found = []
         for group in groups:
-            order = [facet, *range(self._dimension + 1)]
-            dimension = next(
-                (each for each in order if self._catalogues[each].labels(group)), facet
-            )
-            entities = self._entities(dimension, (group,))
-            found.append(fem.locate_dofs_topological(space, dimension, entities))
+            order = dict.fromkeys([facet, *range(self._dimension + 1)])
+            present = [each for each in order if self._catalogues[each].labels(group)] or [facet]
+            # A set of nodes may have some that lie on none of its facets.
+            for dimension in present if self._catalogues[0].has_node_set(group) else present[:1]:
+                entities = self._entities(dimension, (group,))
+                found.append(fem.locate_dofs_topological(space, dimension, entities))
         return np.unique(np.concatenate(found, axis=-1), axis=-1)
 
     def by_region(self, values: Mapping[Key, float], default: float | None = None) -> fem.Function:
@@ -137,13 +144,13 @@ def read_mesh(
     tags: PathLike | None = None,
     curved: bool = False,
 ) -> Domain:
-    """Read a Gmsh or XDMF mesh on rank 0, and distribute it.
+    """Read a mesh file on rank 0, and distribute it.
 
     `tags` is a second XDMF file on the same points, with further groups. With `curved`, cells of
     second order keep their shape.
     """
     second = None if tags is None else Path(tags)
-    return distribute(lambda: _read(Path(path), second), Path(path), comm, curved)
+    return distribute(lambda: read_any(Path(path), second, curved), Path(path), comm, curved)
 
 
 def distribute(
@@ -174,7 +181,7 @@ def distribute(
     cells = entities(dimension)[0]
     if element.degree == 2:
         count = element.dim // axes
-        reorder = dolfinx.cpp.io.perm_vtk if _is_xdmf(path) else dolfinx.cpp.io.perm_gmsh
+        reorder = dolfinx.cpp.io.perm_gmsh if is_gmsh(path) else dolfinx.cpp.io.perm_vtk
         cells = np.empty((0, count), dtype=np.int64)
         if source is not None and source.curved_cells is not None:
             cells = source.curved_cells
@@ -210,20 +217,3 @@ def _outline(mesh: CleanMesh) -> dict[int, tuple[int, list[tuple[Group, ...]]]]:
         dimension: (entities.vertices.shape[1], entities.groups_of_label)
         for dimension, entities in sorted(mesh.entities.items())
     }
-
-
-def _is_xdmf(path: Path) -> bool:
-    return path.suffix.lower() in (".xdmf", ".xmf")
-
-
-def _read(path: Path, tags: Path | None) -> RawMesh:
-    if _is_xdmf(path):
-        return read_xdmf(path, tags)
-    if tags is not None:
-        raise InputError("tags belongs to XDMF meshes. A Gmsh file holds its own: leave it out.")
-    if path.suffix.lower() not in (".msh", ".msh2", ".msh4"):
-        raise InputError(
-            f"{path} is not a mesh that rislab reads. Give a .msh or .xdmf file; from a .geo file, "
-            "make one with gmsh -2 or gmsh -3."
-        )
-    return read_msh(path)

@@ -85,7 +85,8 @@ class FormProblem(Problem):
         _check_accumulated(quantities, functions, energy)
         sources = [each.source * ufl.dx(mesh) for each in quantities if not each.source.ufl_shape]
         degrees = {
-            each: 1 if type(load) is LoadHistory else math.inf for each, load in loads.items()
+            each: 1 if type(load) is LoadHistory and load._is_continuous else math.inf
+            for each, load in loads.items()
         }
         degrees |= dict.fromkeys([*forms.views(energy, loads), *quantities], math.inf)
         coupled, estimates = coupling(states)

@@ -1,4 +1,4 @@
-"""XDMF meshes, as DOLFINx and meshio write them."""
+"""XDMF meshes, as DOLFINx and meshio write them. Neither reads all that the other writes."""
 
 import re
 from collections.abc import Iterator
@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rislab.errors import InputError
-from rislab.input.groups import Group, Named
-from rislab.input.raw_mesh import VERTEX_COUNTS, Block, Indices, RawMesh
-from rislab.input.text import read_bytes
+from rislab.input.meshes.groups import Group, Named
+from rislab.input.meshes.raw_mesh import VERTEX_COUNTS, Block, Indices, RawMesh, grouping, whole
+from rislab.input.text import MESH_LIMIT, read_bytes
 
 _KINDS = {
     "polyvertex": "point",
@@ -61,7 +61,7 @@ def read_xdmf(path: Path, tags: Path | None = None) -> RawMesh:
 
 def _read(path: Path, file: str) -> RawMesh:
     """`file` is what its groups call it."""
-    content = read_bytes(path)
+    content = read_bytes(path, MESH_LIMIT)
     try:
         root = ElementTree.fromstring(content)
         geometries = root.findall(".//Geometry[DataItem]")
@@ -104,7 +104,7 @@ def _data(parent: Element, path: Path) -> NDArray[Any]:
 def _add_grid(mesh: RawMesh, grid: Element, path: Path, file: str) -> None:
     topology = grid.findall("Topology")[0]
     name = (topology.get("TopologyType") or topology.get("Type") or "").lower()
-    nodes = _data(topology, path).astype(np.int64)
+    nodes = whole(_data(topology, path))
     if name == "mixed":
         parts = list(_unmixed(nodes.ravel().tolist()))
     else:
@@ -133,6 +133,8 @@ def _unmixed(words: list[int]) -> Iterator[tuple[str, Indices, Indices]]:
         kind, count = _MIXED[words[position]]
         start = position + (1 if count else 2)
         position = start + (count or words[start - 1])
+        if position <= start:
+            raise ValueError("one of its cells has no nodes")
         rows.setdefault((kind, position - start), []).append([row, *words[start:position]])
         row += 1
     for (kind, _), members in rows.items():
@@ -141,17 +143,8 @@ def _unmixed(words: list[int]) -> Iterator[tuple[str, Indices, Indices]]:
 
 
 def _attributes(grid: Element, path: Path) -> dict[str, Indices]:
-    """The grid's attributes that sort its cells into groups, by a whole number on each."""
-    found = {}
-    for attribute in grid.findall("Attribute[@Center='Cell']"):
-        name, values = attribute.get("Name", ""), _data(attribute, path)
-        if name != "gmsh:geometrical" and values.size == len(values) and np.all(values % 1 == 0):
-            found[name] = values.ravel().astype(np.int64)
-    # Beside real groups, a number of its own for each of many cells is an index.
-    grouping = {
-        name: tags for name, tags in found.items() if not 100 < len(tags) == len(np.unique(tags))
-    }
-    return grouping or found
+    attributes = grid.findall("Attribute[@Center='Cell']")
+    return grouping({each.get("Name", ""): _data(each, path) for each in attributes})
 
 
 def _add_names(mesh: RawMesh, root: Element, file: str) -> None:

@@ -14,9 +14,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rislab.errors import InputError
-from rislab.input.groups import Group, Named
-from rislab.input.raw_mesh import Block, RawMesh
-from rislab.input.text import decode, read_bytes, wide_encoding
+from rislab.input.meshes.groups import Group, Named
+from rislab.input.meshes.raw_mesh import Block, RawMesh, whole
+from rislab.input.text import MESH_LIMIT, decode, read_bytes, wide_encoding
 
 # For each kind, Gmsh's element types and their counts of nodes.
 _TYPES_BY_KIND = {
@@ -37,12 +37,13 @@ _TYPES = {
 
 
 def read_msh(path: Path) -> RawMesh:
-    content = read_bytes(path)
+    content = read_bytes(path, MESH_LIMIT)
     if wide_encoding(content):
         content = decode(content).encode()
     try:
         sections = _sections(content.removeprefix(codecs.BOM_UTF8))
         if "MeshFormat" not in sections:
+            _refuse_namesakes(path, content)
             raise ValueError("it has no $MeshFormat")
         first_line, _, endian_mark = sections["MeshFormat"].partition(b"\n")
         version, binary, word_size = first_line.decode().split()
@@ -50,16 +51,23 @@ def read_msh(path: Path) -> RawMesh:
             raise ValueError(f"its version is {version}")
         if "PartitionedEntities" in sections:
             raise ValueError("it is partitioned, which rislab does itself")
+        if word_size not in ("4", "8"):
+            raise ValueError(f"its word size is {word_size}")
         order = ("<" if endian_mark[:1] == b"\1" else ">") if int(binary) else None
-        for name in ("Nodes", "Elements"):
+        parametric = version[0] == "2" and "ParametricNodes" in sections
+        for name in ("Elements",) if parametric else ("Nodes", "Elements"):
             if name not in sections:
                 raise ValueError(f"it has no ${name}")
         if version == "4.1":
             mesh = _read_4(sections, order, int(word_size))
+        elif parametric:
+            nodes = _parametric_nodes_2(sections["ParametricNodes"], order)
+            mesh = RawMesh(*nodes, _blocks_2(sections["Elements"], order))
         else:
-            mesh = RawMesh(
-                *_nodes_2(sections["Nodes"], order), _blocks_2(sections["Elements"], order)
-            )
+            nodes = _nodes_2(sections["Nodes"], order)
+            mesh = RawMesh(*nodes, _blocks_2(sections["Elements"], order))
+    except InputError:
+        raise
     except (ValueError, IndexError, OverflowError) as error:
         raise InputError(
             f"Cannot read {path} as a Gmsh mesh: {error}. Save it again, whole, as MSH 4.1 or 2.2."
@@ -68,6 +76,19 @@ def read_msh(path: Path) -> RawMesh:
     for dimension, number, name in re.findall(r'^\s*(\d)\s+(\d+)\s+"(.*)"', names, re.MULTILINE):
         mesh.names.setdefault(name, []).append(Named(int(dimension), int(number)))
     return mesh
+
+
+def _refuse_namesakes(path: Path, content: bytes) -> None:
+    if re.match(rb"\s*+\d+[ \t]+\d+[ \t]+\d+[ \t]*\r?\n", content):
+        raise InputError(
+            f"{path} is FreeFem's kind of .msh, and not Gmsh's. Save it in Medit's format, which "
+            'keeps its labels: savemesh(Th, "name.mesh").'
+        )
+    if re.match(rb"\s*+\(\s*+\d+[\s(]", content):
+        raise InputError(
+            f"{path} is ANSYS Fluent's kind of .msh, and not Gmsh's. Export the mesh as an Abaqus "
+            "input file, .inp."
+        )
 
 
 def _sections(content: bytes) -> dict[str, bytes]:
@@ -99,6 +120,8 @@ class _Cursor:
             self._numbers = np.array(content.split(), dtype=float)
 
     def _take(self, code: str, count: int) -> NDArray[Any]:
+        if count < 0:
+            raise ValueError("it has a negative count")
         if self._order is None:
             values = self._numbers[self._position : self._position + count]
             self._position += count
@@ -113,10 +136,10 @@ class _Cursor:
         return self._take("f8", count).astype(float)
 
     def ints(self, count: int) -> list[int]:
-        return [int(value) for value in self._take("i4", count)]
+        return whole(self._take("i4", count)).tolist()
 
     def sizes(self, count: int) -> NDArray[np.int64]:
-        return self._take(self._size_code, count).astype(np.int64)
+        return whole(self._take(self._size_code, count))
 
     def size(self) -> int:
         return int(self.sizes(1)[0])
@@ -159,9 +182,23 @@ def _nodes_2(content: bytes, order: str | None) -> tuple[NDArray[np.int64], NDAr
     count, _, body = content.lstrip().partition(b"\n")
     if order is None:
         table = np.array(body.split(), dtype=float).reshape(int(count), 4)
-        return table[:, 0].astype(np.int64), table[:, 1:]
+        return whole(table[:, 0]), table[:, 1:]
     records = np.frombuffer(body, f"{order}i4, (3,){order}f8", int(count))
     return records["f0"].astype(np.int64), records["f1"].astype(float)
+
+
+def _parametric_nodes_2(
+    content: bytes, order: str | None
+) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+    """After its place, each has the dimension and the number of its entity, and its place there."""
+    count, _, body = content.lstrip().partition(b"\n")
+    cursor, numbers, points = _Cursor(body, order), [], []
+    for _ in range(int(count)):
+        numbers += cursor.ints(1)
+        points.append(cursor.reals(3))
+        dimension, _ = cursor.ints(2)
+        cursor.reals(dimension % 3)
+    return np.array(numbers, dtype=np.int64), np.reshape(points, (-1, 3))
 
 
 def _blocks_2(content: bytes, order: str | None) -> list[Block]:

@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rislab.errors import InputError
-from rislab.input.groups import Group, Named
+from rislab.input.meshes.groups import Group, Named
 
 type Vector = NDArray[np.float64]
 type Indices = NDArray[np.int64]
@@ -27,6 +27,26 @@ VERTEX_COUNTS = dict(zip(DIMENSIONS, (1, 2, 3, 4, 4, 8, 6, 5), strict=True))
 _SECOND_ORDER = dict(zip(DIMENSIONS, (1, 3, 6, 9, 10, 27), strict=False))
 # Files go round a face, and DOLFINx counts as in a tensor product.
 _TENSOR_ORDER = {"quadrilateral": [0, 1, 3, 2], "hexahedron": [0, 1, 3, 2, 4, 5, 7, 6]}
+MESHIO_KINDS = {
+    "vertex": "point",
+    "line": "interval",
+    "triangle": "triangle",
+    "quad": "quadrilateral",
+    "tetra": "tetrahedron",
+    "hexahedron": "hexahedron",
+    "wedge": "prism",
+    "pyramid": "pyramid",
+}
+# The kind and the vertices of a cell's facets, in the order in which Exodus numbers them.
+FACETS = {
+    "triangle": ("interval", [[0, 1], [1, 2], [2, 0]]),
+    "quadrilateral": ("interval", [[0, 1], [1, 2], [2, 3], [3, 0]]),
+    "tetrahedron": ("triangle", [[0, 1, 3], [1, 2, 3], [0, 3, 2], [0, 2, 1]]),
+    "hexahedron": (
+        "quadrilateral",
+        [[0, 1, 5, 4], [1, 2, 6, 5], [2, 3, 7, 6], [0, 4, 7, 3], [0, 3, 2, 1], [4, 5, 6, 7]],
+    ),
+}
 
 
 class Block(NamedTuple):
@@ -45,6 +65,30 @@ class RawMesh:
     names: dict[str, list[Named]] = field(default_factory=dict)
     left_out: list[tuple[int, int]] = field(default_factory=list)
     """The dimension and number of each geometrical entity that is listed with no elements."""
+    node_sets: dict[str, Indices] = field(default_factory=dict)
+
+
+def whole(values: NDArray[Any]) -> Indices:
+    """Counts and numbers, which text gives as floats."""
+    if not np.all((np.abs(values) < 2**53) & (values == np.round(values))):
+        raise ValueError("it has a count or a node's number that is no whole number")
+    return values.astype(np.int64)
+
+
+def grouping(attributes: dict[str, NDArray[Any]]) -> dict[str, Indices]:
+    """Those that sort the cells into groups, by a whole number on each."""
+    found = {
+        name: values.ravel().astype(np.int64)
+        for name, values in attributes.items()
+        if name != "gmsh:geometrical"
+        and values.size == len(values)
+        and np.all((np.abs(values) < 2**53) & (values == np.round(values)))
+    }
+    # Beside real groups, a number of its own for each of many cells is an index.
+    real = {
+        name: tags for name, tags in found.items() if not 100 < len(tags) == len(np.unique(tags))
+    }
+    return real or found
 
 
 class Entities(NamedTuple):
@@ -78,6 +122,7 @@ def clean(raw: RawMesh, path: Path, curved: bool = False) -> CleanMesh:
             "tetrahedron and hexahedron: recombine everywhere or nowhere."
         )
 
+    blocks += _of_node_sets(raw.node_sets, [b for b in blocks if b.kind == kinds[0]])
     entities = {}
     for each in {DIMENSIONS[block.kind] for block in blocks}:
         # A face of another shape than the cells' is no part of this mesh.
@@ -105,6 +150,26 @@ def clean(raw: RawMesh, path: Path, curved: bool = False) -> CleanMesh:
     doubt = _doubt(raw, points, dimension, path)
     nodes = None if nodes is None else np.searchsorted(used, nodes)
     return CleanMesh(kinds[0], points, entities, doubt, nodes)
+
+
+def _of_node_sets(sets: dict[str, Indices], blocks: list[Block]) -> list[Block]:
+    """The points of each set, and the facets of the boundary that have all their vertices in it."""
+    found, kind = [], blocks[0].kind
+    if sets and kind in FACETS:
+        shape, corners = FACETS[kind]
+        cells = np.concatenate([block.nodes[:, : VERTEX_COUNTS[kind]] for block in blocks])
+        cells = cells[np.unique(np.sort(cells, axis=1), axis=0, return_index=True)[1]]
+        facets = cells[:, corners].reshape(-1, len(corners[0]))
+        _, first, counts = np.unique(
+            np.sort(facets, axis=1), axis=0, return_index=True, return_counts=True
+        )
+        outer = facets[first[counts == 1]]
+    for name, nodes in sets.items():
+        groups = (Group.of_set(name, of_nodes=True),)
+        found.append(Block("point", nodes[:, None], groups))
+        if kind in FACETS:
+            found.append(Block(shape, outer[np.isin(outer, nodes).all(axis=1)], groups))
+    return [block for block in found if len(block.nodes)]
 
 
 def _curved_cells(blocks: list[Block], kind: str, path: Path) -> Indices | None:
@@ -161,8 +226,8 @@ def _merged(blocks: list[Block]) -> Entities:
 
 
 def _without_constant_axes(points: Vector, dimension: int, path: Path) -> Vector:
-    if not np.all(np.isfinite(points)):
-        raise InputError(f"{path} has coordinates that are not finite. Save it again.")
+    if not np.all(np.abs(points) < 1e50):
+        raise InputError(f"{path} has coordinates that are huge or not finite. Save it again.")
     if points.shape[1] < dimension:
         raise InputError(f"{path} has too few coordinates for its cells. Save it again.")
     extent = np.ptp(points, axis=0)

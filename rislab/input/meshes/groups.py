@@ -7,11 +7,17 @@ from rislab.errors import InputError
 
 
 class Group(NamedTuple):
-    """Gmsh has one numbering. XDMF has one for each attribute of each file."""
+    """Gmsh has one numbering. XDMF has one for each attribute of each file. A set has none."""
 
     number: int
     attribute: str = ""
     file: str = ""
+    is_set: bool = False
+    of_nodes: bool = False  # then it has the entities of each dimension that they span
+
+    @classmethod
+    def of_set(cls, name: str, of_nodes: bool = False) -> "Group":
+        return cls(0, name, is_set=True, of_nodes=of_nodes)
 
 
 class Named(NamedTuple):
@@ -41,10 +47,13 @@ class Catalogue:
             )
         return found[0] if found else set()
 
+    def has_node_set(self, key: str | int) -> bool:
+        return any(group.of_nodes and group.attribute == key for group in self._groups())
+
     def keys(self) -> list[str | int]:
         groups = self._groups()
         names = [*self.names, *(self._numbering(group) for group in groups if group.attribute)]
-        numbers = sorted({group.number for group in groups})
+        numbers = sorted({group.number for group in groups if not group.is_set})
         return [*(name for name in dict.fromkeys(names) if self._meanings(name)), *numbers]
 
     def _groups(self) -> list[Group]:
@@ -67,14 +76,14 @@ class Catalogue:
                 alike = {g for g in groups if (dimension, number) == (self.dimension, g.number)}
                 numbered |= {group for group in alike if group.file == file} or alike
         else:
-            numbered = {group for group in groups if group.number == key}
+            numbered = {group for group in groups if group.number == key and not group.is_set}
 
         by_numbering: dict[tuple[str, str], list[Group]] = {}
         for group in groups:
             numberings = (group.attribute, f"{group.file}:{group.attribute}")
             spellings = [*numberings, *(f"{each}={group.number}" for each in numberings)]
             if group in numbered or (group.attribute and key in spellings):
-                by_numbering.setdefault(group[1:], []).append(group)
+                by_numbering.setdefault(group[1:3], []).append(group)
         return {
             self._numbering(first) + ("" if others else f"={first.number}"): {first, *others}
             for first, *others in by_numbering.values()

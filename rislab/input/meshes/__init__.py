@@ -1,0 +1,1 @@
+"""Mesh files, read into plain arrays and checked."""

@@ -1,0 +1,1 @@
+"""Tables of time and value, as testing machines and spreadsheets save them."""

@@ -1,0 +1,85 @@
+"""The delimiter of a table, and what kinds of rows it has.
+
+With all digits alike, a million lines are some hundred patterns. Each is looked at once.
+"""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from rislab.input.tables.numbers import is_number
+
+_DELIMITERS = ("\t", ";", "|", ",", " ")
+_ALIKE = str.maketrans("023456789", "1" * 9)
+_COMMENT = re.compile(r"\s*(#|%|//|!)")
+# A spreadsheet's error values, such as #N/A, begin with the sign for comments too.
+_FAILED = re.compile(r"#(N/?[AV]|#+$|[A-Z/1]+[!?]$)")
+_SAMPLED_LINES, _VOTERS = 20_000, 300
+
+
+def split(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        line = " ".join(line.split())
+    cells = line.split(delimiter)
+    if '"' in line:
+        try:
+            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        except csv.Error:
+            return [line]
+    return [cell.strip() for cell in cells]
+
+
+class Row(NamedTuple):
+    """The pattern of some lines."""
+
+    cells: list[str]
+    numeric: tuple[int, ...]
+
+    @classmethod
+    def of(cls, pattern: str, delimiter: str) -> "Row":
+        cells = split(pattern, delimiter)
+        return cls(cells, tuple(i for i, cell in enumerate(cells) if is_number(cell)))
+
+    def cell(self, column: int) -> str:
+        return self.cells[column] if column < len(self.cells) else ""
+
+    @property
+    def is_comment(self) -> bool:
+        failed = self.numeric and _FAILED.match(self.cells[0])
+        return _COMMENT.match(self.cells[0]) is not None and not failed
+
+    @property
+    def words(self) -> str:
+        """What a heading keeps when it comes again with another time in it."""
+        return re.sub(r"[1.,]+", "1", "\n".join(self.cells).rstrip())
+
+
+def patterns_of(text: str) -> list[str]:
+    return text.translate(_ALIKE).split("\n")
+
+
+def usual_layout(patterns: list[str]) -> tuple[str, tuple[int, ...]] | None:
+    """The delimiter that makes the most rows numeric in the same columns, and those columns."""
+    counts = Counter(patterns[:: 1 + len(patterns) // _SAMPLED_LINES])
+    voters = dict(counts.most_common(_VOTERS))
+    voters |= {each: counts[each] for each in list(counts)[-_VOTERS:]}  # behind a long preamble
+    best, found = 0, None
+    for delimiter in _DELIMITERS:
+        rows = [(Row.of(each, delimiter), count) for each, count in voters.items()]
+        shapes: Counter[tuple[int, ...]] = Counter()
+        for row, count in rows:
+            shapes[row.numeric] += count * (not row.is_comment)
+        for shape, count in shapes.most_common():
+            alike = (row for row, _ in rows if row.numeric == shape)
+            if len(shape) >= 2 and count > best and not _splits_numbers(alike, delimiter):
+                best, found = count, (delimiter, shape)
+    return found
+
+
+def _splits_numbers(rows: Iterable[Row], delimiter: str) -> bool:
+    """Whether commas cut through numbers that something else separates, as in `0,5 100,5`."""
+    row = next(iter(rows))
+    cells = row.cells[: row.numeric[-1]]
+    return delimiter == "," and any(re.search(r"\d[\s;|]++[+-]?\d", cell) for cell in cells)
