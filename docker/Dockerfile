@@ -1,11 +1,11 @@
-# Any Debian or Ubuntu base whose python3 is 3.12 or later.
+# For x86-64. Any Debian or Ubuntu base whose python3 is 3.12 or later.
 ARG BASE=debian:trixie-slim
 FROM ${BASE}
 
 # The forms are compiled at run time, and OSMesa draws without a display.
 RUN apt-get update \
     && DEBIAN_FRONTEND=noninteractive apt-get install --yes --no-install-recommends \
-        ca-certificates gcc libc6-dev libosmesa6 python3 python3-dev python3-venv \
+        ca-certificates gcc libc6-dev libosmesa6 passwd python3 python3-dev python3-venv \
     && rm -rf /var/lib/apt/lists/*
 
 COPY . /opt/rislab

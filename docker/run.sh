@@ -1,8 +1,8 @@
 #!/usr/bin/env bash
 # Builds the image, and runs the double well on two ranks inside it.
 #   docker/run.sh [FOLDER [COMMAND ...]]
-# FOLDER (default: results/docker) is mounted as /results. BASE names another base image, and
-# ENGINE is docker or buildah.
+# FOLDER (default: results/docker) is mounted as /results. BASE names another base image,
+# ENGINE is docker or buildah, and DOLFINX is wheel (the default on x86-64) or debian.
 set -euo pipefail
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 
@@ -15,6 +15,13 @@ if [ -z "${ENGINE:-}" ]; then
   fi
 fi
 [[ $ENGINE == docker || $ENGINE == buildah ]] || fail "ENGINE is $ENGINE. Give docker or buildah."
+
+[ "$(uname -m)" = x86_64 ] || DOLFINX=${DOLFINX:-debian}
+case ${DOLFINX:-wheel} in
+  wheel) recipe=$root/docker/Dockerfile ;;
+  debian) recipe=$root/docker/Dockerfile.debian ;;
+  *) fail "DOLFINX is $DOLFINX. Give wheel or debian." ;;
+esac
 
 folder=${1:-results/docker}
 [ $# -eq 0 ] || shift
@@ -31,7 +38,7 @@ fi
 mkdir -p -- "$folder"
 mount=$(realpath -- "$folder"):/results
 
-"$ENGINE" build ${BASE:+--build-arg "BASE=$BASE"} --file "$root/docker/Dockerfile" --tag rislab "$root"
+"$ENGINE" build ${BASE:+--build-arg "BASE=$BASE"} --file "$recipe" --tag rislab "$root"
 if [ "$ENGINE" = docker ]; then
   docker run --rm --init --shm-size 512m --user "$user" --volume "$mount" rislab "$@"
 else

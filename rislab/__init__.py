@@ -13,9 +13,10 @@ from rislab.errors import (
     SetupError,
     SolveError,
 )
+from rislab.output.solution import Solution
+from rislab.system.curve import Step
 from rislab.system.dissipation import L1, Norm
 from rislab.system.loads import LoadHistory
-from rislab.system.solution import Solution, Step
 from rislab.version import __version__
 
 __all__ = [

@@ -12,11 +12,12 @@ import numpy as np
 from rislab.errors import InputError
 from rislab.output import folder as results
 from rislab.output.signals import SignalWatch
+from rislab.output.solution import Solution
 from rislab.run import run
 from rislab.stepping.loop import Stepper
 from rislab.stepping.settings import Settings
+from rislab.system.curve import Step
 from rislab.system.model import Problem
-from rislab.system.solution import Solution, Step
 
 type PathLike = str | os.PathLike[str]
 

@@ -10,10 +10,10 @@ from rislab.errors import InputError, Interrupted, RislabError
 from rislab.output.progress import Progress
 from rislab.output.recorder import Recorder
 from rislab.output.signals import SignalWatch
+from rislab.output.solution import History, Solution
 from rislab.stepping.loop import Stepper
 from rislab.stepping.settings import Settings
 from rislab.system.model import Problem
-from rislab.system.solution import History, Solution
 from rislab.system.team import Vector
 
 
@@ -29,7 +29,7 @@ def run(
     with problem._open() as model:
         keep = problem._keeps_states if settings.keep_states is None else settings.keep_states
         stepper = Stepper(model, settings, grid)
-        current = _Run(stepper, History(keep), time.perf_counter() - started)
+        current = _Run(stepper, History(keep, folder), time.perf_counter() - started)
         if folder is None:
             return current.complete(signals)
         with Recorder(folder, stepper, grid) as recorder:

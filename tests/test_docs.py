@@ -9,7 +9,7 @@ from support import RISLAB, ROOT, execute
 import rislab
 import rislab.fem
 from rislab.stepping.settings import Settings
-from rislab.system.solution import COLUMNS
+from rislab.system.curve import COLUMNS
 
 DOCS = ROOT / "docs"
 

@@ -14,7 +14,9 @@ import numpy as np
 import psutil
 import pytest
 import pyvista
-from fem_support import MPI, WORLD, double_well, spring_field, unit_mesh
+import ufl
+from dolfinx import fem
+from fem_support import MPI, WORLD, double_well, spring_field, state_and_time, unit_mesh
 from support import (
     DATA,
     RISLAB,
@@ -30,6 +32,7 @@ from support import (
 import rislab
 from rislab.examples import damage_bar, scalar
 from rislab.examples import double_well as paper
+from rislab.fem import FormProblem
 
 LONG_RUN = ["run", "double-well", "--cells", 8, "--tol", 3e-4, "--scheme", "lagged", "--no-plots"]
 
@@ -147,19 +150,31 @@ def test_a_changed_run_is_refused(shared_path):
     moved, (started, z) = unit_mesh(n=3), spring_field(unit_mesh(n=3), load)
     moved.geometry.x[:, 0] **= 1.001
     z.x.array[:] = 0.01
+    y, t = state_and_time(unit_mesh(n=3))
+    force = fem.Constant(y.function_space.mesh, 0.0)
+    stiffer = FormProblem((y**2 - force * y) * ufl.dx, y, t, rislab.L1(1.0), loads={force: load})
     other_load = rislab.LoadHistory([0, 0.5, 1], [0, 3, 1.001])
     for named, problem, changes in [
         ("the mesh", spring_field(unit_mesh(n=4), load)[0], {}),
         ("the mesh", spring_field(moved, load)[0], {}),
         ("the loads", spring_field(unit_mesh(n=3), other_load)[0], {}),
         ("the initial state", started, {}),
-        ("the dissipation", spring_field(unit_mesh(n=3), load, dissipation=rislab.L1(1.1))[0], {}),
+        (
+            "the dissipation or the Dirichlet nodes",
+            spring_field(unit_mesh(n=3), load, dissipation=rislab.L1(1.1))[0],
+            {},
+        ),
         ("the metric", spring_field(unit_mesh(n=3), load, metric=2.0)[0], {}),
         ("the bounds", spring_field(unit_mesh(n=3), load, bounds=(None, 9))[0], {}),
-        ("the energy", double_well(3)[0], {}),
-        ("tol .from 0.001 to 0.01", spring_field(unit_mesh(n=3), load)[0], {"tol": 1e-2}),
+        ("the energy", stiffer, {}),
+        ("tol .from 0.001 to 0.01.", spring_field(unit_mesh(n=3), load)[0], {"tol": 1e-2}),
+        (
+            "scheme .from implicit to lagged.",
+            spring_field(unit_mesh(n=3), load)[0],
+            {"scheme": "lagged"},
+        ),
     ]:
-        with pytest.raises(rislab.InputError, match=f"has changed: .*{named}"):
+        with pytest.raises(rislab.InputError, match=rf"has changed: {named}\. Undo"):
             rislab.solve(problem, **settings | changes)
     assert (shared_path / "steps.csv").read_bytes() == before
 
@@ -280,3 +295,51 @@ def test_a_run_with_a_history_is_killed_and_resumed_on_other_ranks(source, tmp_p
     execute(*words, folder, "--resume", env=environment, ranks=2)
     assert whole.dissipated[-1] > 0
     assert_same_curve(rislab.load(folder), whole, atol=1e-5)
+
+
+@pytest.mark.parametrize("steps", [{}, {"tol": 1e-2, "scheme": "lagged"}, {"tau": 0.1}], ids=str)
+def test_a_later_end_extends_a_finished_run(steps, tmp_path):
+    settings = {**steps, "out": tmp_path, "resume": True, "plots": False}
+    first = rislab.solve(scalar.problem(), 1.0, **settings)
+    run = rislab.solve(scalar.problem(), 5.0, **settings)
+    np.testing.assert_array_equal(run.s[: first.steps + 1], first.s)
+    assert run.z[-1, 0] == pytest.approx(9, abs=0.15)  # lagged steps trail by √(2 tol)
+    assert run.jumps[0].t == pytest.approx(2, abs=0.15)
+    assert summary(tmp_path)["t"] == summary(tmp_path)["settings"]["t_end"] == 5
+    with pytest.raises(rislab.InputError, match=r"changed: t_end \(from 5.0 to 3.0\)\. "):
+        rislab.solve(scalar.problem(), 3.0, **settings)
+
+
+@pytest.mark.parallel
+def test_a_later_end_may_bring_a_longer_table(shared_path):
+    settings = {"out": shared_path, "resume": True, "plots": False}
+    times, values = [0, 0.5, 1, 2], [0, 3, 2, -4]
+    short, long = (rislab.LoadHistory(times[:n], values[:n]) for n in (3, 4))
+    rislab.solve(spring_field(unit_mesh(n=2), short)[0], 1.0, **settings)
+    run = rislab.solve(spring_field(unit_mesh(n=2), long)[0], 2.0, **settings)
+    assert run.dissipated[-1] == pytest.approx(2 + 5)
+
+
+@pytest.mark.parametrize(
+    ("name", "problem", "settings"),
+    [
+        ("finished-scalar", scalar.problem, {"t_end": 5.0, "tol": 1e-3}),
+        ("finished-double-well", lambda: paper.problem(4), {"t_end": 1.0, "tol": 1e-2}),
+    ],
+)
+def test_a_finished_run_of_format_1_is_extended(name, problem, settings, tmp_path):
+    folder = shutil.copytree(DATA / "format-1" / name, tmp_path / name)
+    stored = rislab.load(folder)
+    assert summary(folder)["status"] == "finished"
+    run = rislab.solve(problem(), **settings, out=folder, resume=True, plots=False)
+    np.testing.assert_array_equal(run.energy[: stored.steps + 1], stored.energy)
+    assert run.t[-1] == settings["t_end"] > stored.t[-1]
+    assert run.energy[-1] == pytest.approx(rislab.solve(problem(), **settings).energy[-1], 1e-6)
+
+
+def test_nested_grids_are_not_extended(tmp_path):
+    settings = {"tols": [1e-1, 3e-2], "out": tmp_path, "resume": True, "plots": False}
+    rislab.solve_nested(scalar.problem(), 1.0, **settings)
+    with pytest.raises(rislab.InputError, match=r"changed: t_end \(from 1.0 to 3.0\)\. "):
+        rislab.solve_nested(scalar.problem(), 3.0, **settings)
+    assert rislab.load(tmp_path / "level-1").t[-1] == 1

@@ -57,9 +57,14 @@ class ArrayProblem(Problem):
             _per_unknown("The upper bound", upper, size),
         )
         self._resistance = _resistance(dissipation, *limits)
+        self._kind = type(dissipation).__name__
         self._resistance.check(self._initial)
         self._metric = _metric_matrix(metric, size)
         self._corners = checked_corners(corners)
+
+    def __repr__(self) -> str:
+        size, probes = len(self._initial), list(self._probes)
+        return f"<ArrayProblem: z in R^{size}, with {self._kind}; probes {probes}>"
 
     @contextmanager
     def _open(self) -> Iterator[Model]:
@@ -263,7 +268,7 @@ class _ArrayModel(Model):
             ],
             "bounds": [*resistance.lower, *resistance.upper],
             "metric": (self._matrix @ random.uniform(1, 2, self._size)).tolist(),
-            "loads": self.corners.tolist(),
+            "loads": self.corners[(self.corners < t_end) | (version < 3)].tolist(),
             "probes": repr(list(self._probes)),
         }
 

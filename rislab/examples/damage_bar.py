@@ -22,7 +22,7 @@ def problem(cells: int = 200) -> FormProblem:
     check_size(2 * (cells + 1), 1, MPI.COMM_WORLD)
     mesh = dolfinx.mesh.create_unit_interval(MPI.COMM_WORLD, cells)
     displacements, damages = (fem.functionspace(mesh, ("Lagrange", 1)) for _ in range(2))
-    u, alpha = fem.Function(displacements, name="u"), fem.Function(damages)
+    u, alpha = fem.Function(displacements, name="u"), fem.Function(damages, name="damage")
     t = fem.Constant(mesh, 0.0)
 
     def held(space: fem.FunctionSpace, end: float, value: float | fem.Constant) -> fem.DirichletBC:

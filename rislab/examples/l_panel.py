@@ -46,7 +46,7 @@ def problem(
 
 def on_mesh(panel: dolfinx.mesh.Mesh, ell: float, jack: float) -> FormProblem:
     vectors, scalars = (fem.functionspace(panel, ("Lagrange", 1, shape)) for shape in ((2,), ()))
-    u, alpha = fem.Function(vectors, name="u"), fem.Function(scalars)
+    u, alpha = fem.Function(vectors, name="u"), fem.Function(scalars, name="damage")
     t = fem.Constant(panel, 0.0)
 
     foot = fem.locate_dofs_geometrical(vectors, lambda x: x[1] < 1e-6)

@@ -34,7 +34,7 @@ def problem(
 def on_mesh(domain: Domain) -> FormProblem:
     displacements = fem.functionspace(domain.mesh, ("Lagrange", 1, (2,)))
     u = fem.Function(displacements, name="u")
-    alpha = fem.Function(fem.functionspace(domain.mesh, ("Lagrange", 1)))
+    alpha = fem.Function(fem.functionspace(domain.mesh, ("Lagrange", 1)), name="damage")
     t, shift = fem.Constant(domain.mesh, 0.0), fem.Constant(domain.mesh, 0.0)
 
     sideways, upwards = displacements.sub(0), displacements.sub(1)

@@ -50,7 +50,7 @@ def _specimen(
 ) -> FormProblem:
     displacements = fem.functionspace(domain.mesh, ("Lagrange", 1, (2,)))
     u = fem.Function(displacements, name="u")
-    alpha = fem.Function(fem.functionspace(domain.mesh, ("Lagrange", 1)))
+    alpha = fem.Function(fem.functionspace(domain.mesh, ("Lagrange", 1)), name="damage")
     t, pull = fem.Constant(domain.mesh, 0.0), fem.Constant(domain.mesh, 0.0)
 
     across, along = displacements.sub(0), displacements.sub(1)

@@ -35,7 +35,7 @@ def problem(
 
 def on_mesh(cube: dolfinx.mesh.Mesh, ell: float) -> FormProblem:
     vectors, scalars = (fem.functionspace(cube, ("Lagrange", 1, shape)) for shape in ((3,), ()))
-    u, alpha = fem.Function(vectors, name="u"), fem.Function(scalars)
+    u, alpha = fem.Function(vectors, name="u"), fem.Function(scalars, name="damage")
     t, pull = fem.Constant(cube, 0.0), fem.Constant(cube, 0.0)
 
     bottom, top = (

@@ -8,7 +8,7 @@ from types import TracebackType
 from typing import Any
 
 from rislab.errors import SetupError
-from rislab.launcher import announced_size
+from rislab.launcher import announced_size, is_srun
 
 _SECONDS_TO_JOIN = 3.0
 _INSTALL = (
@@ -63,6 +63,13 @@ def _start_mpi() -> Any:
             raise wrong_launcher
         MPI.Init_thread()
     if MPI.COMM_WORLD.size == 1 < announced_size():
+        if is_srun():
+            raise SetupError(
+                f"srun has started {announced_size()} tasks that know nothing of each other, so "
+                "each would solve the whole problem. Start them with mpirun, or with the plugin "
+                f"that fits {library}: srun --mpi=pmi2 or --mpi=pmix. If separate runs are meant, "
+                "start each with env -u SLURM_STEP_NUM_TASKS."
+            )
         raise wrong_launcher
     return MPI.COMM_WORLD
 

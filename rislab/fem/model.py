@@ -15,7 +15,7 @@ from dolfinx import fem
 from rislab.errors import InputError, RislabError, StepFailure
 from rislab.fem import fingerprint
 from rislab.fem.assembly import forms
-from rislab.fem.assembly.unknowns import Group, lives_on_cells
+from rislab.fem.assembly.unknowns import Group, lives_on_cells, own_name
 from rislab.fem.meshes.places import place_numbers
 from rislab.fem.solvers.engines import Engines
 from rislab.fem.solvers.equilibrium import Equilibrium
@@ -48,6 +48,7 @@ class FormModel(Model):
         self.corners, self.degree = statement.corners, statement.degree
         self.unknowns = unknowns = statement.unknowns
         self.nodes = unknowns.mesh.topology.index_map(0).size_global
+        self.state_name = own_name(unknowns.fields[0], "z")
         self.blocks = unknowns.units(len(statement.states))
         if len(statement.states) > 1:
             self.states = [each.indices for each in statement.states]

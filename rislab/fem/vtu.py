@@ -18,6 +18,7 @@ from rislab.fem.assembly.unknowns import (
     Unknowns,
     geometry_nodes,
     lives_on_cells,
+    own_name,
     scalar_element,
     width_of,
 )
@@ -148,9 +149,6 @@ class VtuWriter:
                 )
             tag = "CellData" if lives_on_cells(scalar_element(field)) else "PointData"
             data[tag].append(_encode(name, values))
-
-        def own_name(field: fem.Function, default: str) -> str:
-            return field.name if field.name != "f" and field.name.isprintable() else default
 
         add("z", first)
         add("active", first, active)

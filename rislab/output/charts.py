@@ -1,6 +1,7 @@
-"""The charts of a results folder."""
+"""The charts of a curve."""
 
 import io
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -10,84 +11,131 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 from PIL import Image
 
+from rislab.errors import InputError
 from rislab.output.files import replace_file
-from rislab.output.folder import CHARTS, FORCE_CHART
-from rislab.system.solution import Solution
+from rislab.system.curve import Curve
 from rislab.system.team import Vector
 
 COLOURS = {"stick": "#7f7f7f", "slip": "#0072b2", "jump": "#d55e00"}
-_ARC_LENGTH = "arc length s"
+SIZE = (6.4, 4.4)
+_LOPSIDED = 10  # a ratio of time to the state's path at which the lesser no longer shows
 
 
-def draw(folder: Path, solution: Solution, tol: float | None) -> None:
-    time, step_sizes, residuals, energy, probes = (folder / name for name in CHARTS)
-
-    axes = _axes(_ARC_LENGTH, "time t")
-    _by_regime(axes, solution, solution.s, solution.t)
-    _save(axes, time, "lower right")
-
-    axes = _axes(_ARC_LENGTH, "step size τ")
-    for regime, colour in COLOURS.items():
-        chosen = (solution.regime == regime) & (solution.tau > 0)
-        _log_dots(axes, solution.s[chosen], solution.tau[chosen], regime, colour)
-    _save(axes, step_sizes)
-
-    axes = _axes(_ARC_LENGTH, "residual of a step")
-    floor = 1e-6 * solution.residual_max  # below it there is only rounding
-    for name, values, colour in (("I1", solution.I1, "#009e73"), ("I2", solution.I2, "#cc79a7")):
-        _log_dots(axes, solution.s[values > floor], values[values > floor], name, colour)
-    if tol is not None:
-        axes.axhline(np.log10(tol), color="black", linewidth=1, linestyle="--", label="tol")
-    _save(axes, residuals)
-
-    axes = _axes(_ARC_LENGTH, "energy")
-    for label, values in {
-        "change of stored energy": solution.energy - solution.energy[0],
-        "dissipated": solution.dissipated,
-        "released in jumps": solution.viscous,
-        **({"released by refinement": solution.released} if solution.released.any() else {}),
-        "summed I2": np.cumsum(solution.I2),
-    }.items():
-        axes.plot(solution.s, values, label=label)
-    axes.plot(solution.s, solution.work, "k--", linewidth=1, label="external work")
-    _save(axes, energy)
-
-    if solution.probes:
-        _draw_probes(solution, probes)
-    if {"force", "displacement"} <= solution.probes.keys():
-        axes = _axes("displacement", "force")
-        _by_regime(axes, solution, solution.probes["displacement"], solution.probes["force"])
-        _save(axes, folder / FORCE_CHART, "upper left")
+def main_chart(curve: Curve) -> str:
+    has_both = {"force", "displacement"} <= curve.probes.keys()
+    return "force_displacement" if has_both else next(iter(curve.probes), "time")
 
 
-def _draw_probes(solution: Solution, path: Path) -> None:
-    count = len(solution.probes)
-    figure = Figure(figsize=(6.4, min(1.2 + 2 * count, 100)), layout="constrained")
-    rows = figure.subplots(count, sharex=True, squeeze=False)[:, 0]
-    for axes, (name, values) in zip(rows, solution.probes.items(), strict=True):
-        _by_regime(axes, solution, solution.t, values)
+def draw(axes: Axes, curve: Curve, name: str) -> None:
+    """One of the charts, or a probe against time."""
+    charts = _charts(curve)
+    if name in curve.probes:
+        _by_regime(axes, curve, curve.t, curve.probes[name])
+        axes.set_xlabel("time t")
         axes.set_ylabel(name, parse_math=False)
-    rows[-1].set_xlabel("time t")
-    _save(rows[0], path)
-
-
-def _axes(x_label: str, y_label: str) -> Axes:
-    axes = Figure(figsize=(6.4, 4.2)).add_axes((0.13, 0.13, 0.84, 0.82))
-    axes.set(xlabel=x_label, ylabel=y_label)
+    elif name in charts:
+        charts[name](axes, curve)
+    else:
+        raise InputError(f"There is no chart {name!r}. Choose from {[*charts, *curve.probes]}.")
     axes.grid(alpha=0.25)
-    return axes
+    _legend(axes)
 
 
-def _by_regime(axes: Axes, solution: Solution, x: Vector, y: Vector) -> None:
+def picture(curve: Curve, name: str) -> bytes:
+    axes = _axes()
+    draw(axes, curve, name)
+    return _png(axes)
+
+
+def save_all(folder: Path, curve: Curve, tol: float | None) -> None:
+    for name, chart in _charts(curve).items():
+        chart(axes := _axes(), curve)
+        if name == "residuals" and tol is not None:
+            axes.axhline(np.log10(tol), color="black", linewidth=1, linestyle="--", label="tol")
+        axes.grid(alpha=0.25)
+        _legend(axes)
+        replace_file(folder / f"{name}.png", _png(axes))
+    if count := len(curve.probes):
+        figure = Figure(figsize=(SIZE[0], min(1.2 + 2 * count, 100)), layout="constrained")
+        rows = figure.subplots(count, sharex=True, squeeze=False)[:, 0]
+        for axes, name in zip(rows, curve.probes, strict=True):
+            draw(axes, curve, name)
+            axes.label_outer()
+            if axes is not rows[0] and (legend := axes.get_legend()):
+                legend.remove()
+        replace_file(folder / "probes.png", _png(rows[0]))
+
+
+def _charts(curve: Curve) -> dict[str, Callable[[Axes, Curve], None]]:
+    charts = {"time": _time, "step_sizes": _step_sizes, "residuals": _residuals, "energy": _energy}
+    has_both = main_chart(curve) == "force_displacement"
+    return charts | ({"force_displacement": _force_displacement} if has_both else {})
+
+
+def _along(axes: Axes, curve: Curve) -> Vector:
+    """The arc length. Where units hide time or the state in it, that under a multiple of V."""
+    path, duration = np.maximum.accumulate(curve.s - curve.t), curve.t[-1]
+    is_rounding = path[-1] <= 1e-14 * curve.steps * duration
+    if is_rounding or not duration or 1 / _LOPSIDED < path[-1] / duration < _LOPSIDED:
+        axes.set_xlabel("arc length s")
+        return curve.s
+    factor = float(f"{duration / path[-1]:.0e}")
+    axes.set_xlabel(f"arc length, with the state's path counted {factor:g} times")
+    return curve.t + factor * path
+
+
+def _time(axes: Axes, curve: Curve) -> None:
+    _by_regime(axes, curve, _along(axes, curve), curve.t)
+    axes.set_ylabel("time t")
+
+
+def _step_sizes(axes: Axes, curve: Curve) -> None:
+    along = _along(axes, curve)
     for regime, colour in COLOURS.items():
-        ends = np.flatnonzero(solution.regime[1:] == regime) + 1
+        chosen = (curve.regime == regime) & (curve.tau > 0)
+        _log_dots(axes, along[chosen], curve.tau[chosen], regime, colour)
+    axes.set_ylabel("step size τ")
+
+
+def _residuals(axes: Axes, curve: Curve) -> None:
+    along, floor = _along(axes, curve), 1e-6 * curve.residual_max  # below it there is only rounding
+    for name, values, colour in (("I1", curve.I1, "#009e73"), ("I2", curve.I2, "#cc79a7")):
+        _log_dots(axes, along[values > floor], values[values > floor], name, colour)
+    axes.set_ylabel("residual of a step")
+
+
+def _energy(axes: Axes, curve: Curve) -> None:
+    along = _along(axes, curve)
+    for label, values in {
+        "stored": curve.energy - curve.energy[0],
+        "dissipated": curve.dissipated,
+        "released in jumps": curve.viscous,
+        **({"released by refinement": curve.released} if curve.released.any() else {}),
+        "summed I2": np.cumsum(curve.I2),
+    }.items():
+        axes.plot(along, values, label=label)
+    axes.plot(along, curve.work, "k--", linewidth=1, label="external work")
+    axes.set_ylabel("energy since the start")
+
+
+def _force_displacement(axes: Axes, curve: Curve) -> None:
+    _by_regime(axes, curve, curve.probes["displacement"], curve.probes["force"])
+    axes.set(xlabel="displacement", ylabel="force")
+
+
+def _by_regime(axes: Axes, curve: Curve, x: Vector, y: Vector) -> None:
+    for regime, colour in COLOURS.items():
+        ends = np.flatnonzero(curve.regime[1:] == regime) + 1
         if len(ends):
             gap = np.full(len(ends), np.nan)
             pieces = [np.column_stack([v[ends - 1], v[ends], gap]).ravel() for v in (x, y)]
             axes.plot(*pieces, color=colour, linewidth=2, solid_capstyle="round", label=regime)
-    starts = np.flatnonzero(solution.bifurcation) - 1
+    # However short a jump is, its start shows.
+    starts = np.flatnonzero((curve.regime[1:] == "jump") & (curve.regime[:-1] != "jump"))
+    axes.plot(x[starts], y[starts], "o", markersize=4.5, color=COLOURS["jump"])
+    starts = np.flatnonzero(curve.bifurcation) - 1
     if len(starts):
-        axes.plot(x[starts], y[starts], "ko", fillstyle="none", label="bifurcation")
+        axes.plot(x[starts], y[starts], "ko", markersize=8, fillstyle="none", label="bifurcation")
 
 
 def _log_dots(axes: Axes, x: Vector, y: Vector, label: str, colour: str) -> None:
@@ -98,14 +146,31 @@ def _log_dots(axes: Axes, x: Vector, y: Vector, label: str, colour: str) -> None
     axes.yaxis.set_major_formatter(FuncFormatter(lambda exponent, _: f"{10**exponent:.3g}"))
 
 
-def _save(axes: Axes, path: Path, legend_place: str = "best") -> None:
-    if axes.get_legend_handles_labels()[0]:
-        axes.legend(loc=legend_place)  # type: ignore[call-overload]
-    figure = axes.get_figure(root=True)
-    assert figure is not None
+def _axes() -> Axes:
+    return Figure(figsize=SIZE).add_axes((0.14, 0.12, 0.82, 0.74))
+
+
+def _legend(axes: Axes) -> None:
+    """Above the axes, and clear of the factor that their ticks may share."""
+    if count := len(axes.get_legend_handles_labels()[0]):
+        axes.legend(
+            loc="lower right",
+            bbox_to_anchor=(1, 1),
+            borderaxespad=0.1,
+            ncols=count if count <= 4 else 3,
+            frameon=False,
+            fontsize="small",
+        )
+
+
+def image_of(figure: Figure) -> Image.Image:
     canvas = FigureCanvasAgg(figure)
     canvas.draw()  # type: ignore[no-untyped-call]
-    content = io.BytesIO()
-    image = Image.fromarray(np.asarray(canvas.buffer_rgba()))  # type: ignore[no-untyped-call]
-    image.save(content, "png", compress_level=1)
-    replace_file(path, content.getvalue())
+    return Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")  # type: ignore[no-untyped-call]
+
+
+def _png(axes: Axes) -> bytes:
+    figure, content = axes.get_figure(root=True), io.BytesIO()
+    assert figure is not None
+    image_of(figure).save(content, "png", compress_level=1)
+    return content.getvalue()

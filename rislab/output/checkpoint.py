@@ -13,9 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from rislab.errors import InputError
 from rislab.output.files import damaged, read_json, replace_file, write_json, writing
-from rislab.system.model import Fingerprint, Model
+from rislab.system.model import Model
 from rislab.system.team import Indices, Team, Vector
 
 FOLDER = "checkpoint"
@@ -98,36 +97,3 @@ def read_vectors(
     if found != sum(map(len, keys.values())):
         raise damaged(folder / FOLDER, "it does not cover all unknowns")
     return vectors
-
-
-def check_same(
-    folder: Path, manifest: dict[str, Any], settings: dict[str, Any], fingerprint: Fingerprint
-) -> None:
-    """Refuse to join two different runs. Only what the checkpoint knows of is compared."""
-    before = {"cell_size": None} | manifest["settings"]
-    # Format 1 wrote out the default spacing, which is now left to the loads.
-    if manifest["format_version"] == 1 and settings["load_spacing"] is None:
-        if before["load_spacing"] == before["t_end"] / 500:
-            del before["load_spacing"]
-    changes = [
-        f"{name} (from {value} to {settings.get(name)})"
-        for name, value in before.items()
-        if settings.get(name) != value
-    ]
-    changes += [
-        f"the {name}"
-        for name, value in manifest["fingerprint"].items()
-        if not _agree(value, fingerprint.get(name, ""))
-    ]
-    if changes:
-        raise InputError(
-            f"Cannot resume {folder}, since the run has changed: "
-            f"{'the mesh' if 'the mesh' in changes else ', '.join(changes)}. "
-            "Undo the change, or start a new run in another folder."
-        )
-
-
-def _agree(old: str | list[float], new: str | list[float]) -> bool:
-    if isinstance(old, str) or isinstance(new, str) or len(old) != len(new):
-        return old == new
-    return np.allclose(np.array(old, dtype=float), new, rtol=1e-10, atol=0, equal_nan=True)

@@ -4,6 +4,7 @@ import fcntl
 import os
 import re
 import shutil
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -11,16 +12,14 @@ from pathlib import Path
 from rislab.errors import InputError, OutputError
 from rislab.output import checkpoint, frames, summary, table
 from rislab.output.files import damaged, writing
-from rislab.system.solution import History, Solution
+from rislab.output.names import ANIMATION, CHARTS, FINAL_FIELD, LOCK
+from rislab.output.solution import History, Solution
 from rislab.system.team import Team
-
-CHARTS = ("time.png", "step_sizes.png", "residuals.png", "energy.png", "probes.png")
-FORCE_CHART, FINAL_FIELD, ANIMATION = "force_displacement.png", "field.png", "field.gif"
 
 # All that `overwrite` may delete. The checkpoint goes first, so that it never outlives its rows.
 _OURS = (
     *(checkpoint.FOLDER, table.STEPS, table.STATES, summary.NAME, frames.INDEX, frames.FOLDER),
-    *(*CHARTS, FORCE_CHART, FINAL_FIELD, ANIMATION),
+    *(*(f"{name}.png" for name in CHARTS), FINAL_FIELD, ANIMATION),
 )
 
 
@@ -53,7 +52,11 @@ def claim(
 
 @contextmanager
 def _locked(folder: Path) -> Iterator[None]:
-    handle = os.open(folder, os.O_RDONLY)
+    """NFS passes a lock on to other hosts only for a file that is open for writing.
+
+    The file stays, since two runs could otherwise each lock one of that name.
+    """
+    handle = os.open(folder / LOCK, os.O_RDWR | os.O_CREAT, 0o666)
     try:
         try:
             fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -61,8 +64,11 @@ def _locked(folder: Path) -> Iterator[None]:
             raise OutputError(
                 f"Another process is writing to {folder}. Wait for it, or choose another folder."
             ) from None
-        except OSError:
-            pass  # some cluster file systems have no locks
+        except OSError as error:
+            warnings.warn(
+                f"{folder} cannot be locked ({error.strerror}). See that no other run uses it.",
+                stacklevel=1,
+            )
         yield
     finally:
         os.close(handle)
@@ -105,7 +111,7 @@ def read_solution(folder: Path) -> Solution:
         remedy = f"Give one of its levels, such as {inner[0]}" if inner else "Give a run's folder"
         raise InputError(f"{folder} holds no {table.STEPS}. {remedy}.")
     recorded = summary.read(folder) if (folder / summary.NAME).exists() else {}
-    history = History(keep_states=True)
+    history = History(keep_states=True, folder=folder)
     for step in table.read_steps(folder):
         history.append(step)
     solution = history.solution(recorded.get("counters", {}), recorded.get("solve_seconds", 0.0))

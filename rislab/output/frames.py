@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 from rislab.output.files import replace_file, writing
 from rislab.stepping.settings import Settings
+from rislab.system.curve import Step
 from rislab.system.model import FrameWriter, Point
-from rislab.system.solution import Step
 from rislab.system.team import Team, Vector
 
 INDEX, FOLDER = "fields.pvd", "fields"

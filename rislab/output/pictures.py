@@ -17,7 +17,7 @@ def draw_folder(folder: Path, animate: bool, show_mesh: bool) -> None:
         solution = read_solution(each)
         tol = summary.read(each)["settings"]["tol"] if (each / summary.NAME).exists() else None
         with writing(each, Team()):
-            charts.draw(each, solution, tol)
+            charts.save_all(each, solution, tol)
         if (each / frames.INDEX).exists():
             _render(each, animate, show_mesh)
 
@@ -33,5 +33,5 @@ def _render(folder: Path, *flags: bool) -> None:
         cause = result.stderr.strip().splitlines()[-1] if result.returncode == 1 else "VTK crashed"
         raise SetupError(
             f"The charts are drawn, but the field is not ({cause}). Check that the frames are "
-            "whole. Without a display, install OSMesa or EGL: on Debian, the package libosmesa6."
+            "whole. Without a display, install OSMesa or EGL: on Debian, libosmesa6 or libegl1."
         )

@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import psutil
 
-from rislab.system.solution import Step
+from rislab.system.curve import Step
 
 _LINES_PER_RUN = 10
 _SECONDS_PER_LINE = 30.0

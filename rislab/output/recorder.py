@@ -10,13 +10,18 @@ from pathlib import Path
 from typing import Any, Self
 
 from rislab.errors import Interrupted, OutputError
+from rislab.launcher import kills_at_once
 from rislab.output import checkpoint, summary, table
 from rislab.output.files import damaged, writing
 from rislab.output.frames import Frames, Shot
+from rislab.output.resuming import check_same
+from rislab.output.solution import History, Solution
 from rislab.stepping.loop import Stepper
 from rislab.system.model import Fingerprint, Model
-from rislab.system.solution import History, Solution
 from rislab.system.team import Vector
+
+_CHECKPOINT_SECONDS = 60.0
+_CHECKPOINT_SHARE = 0.03  # of the time, where a signal leaves none to write one
 
 
 class Recorder:
@@ -31,7 +36,7 @@ class Recorder:
         self._tables = table.Tables(folder, with_states=model.frames is None)
         self._frames = model.frames and Frames(folder, model.team, self._settings)
         self._generation = 0
-        self._last_checkpoint = time.monotonic()
+        self._last_checkpoint, self._checkpoint_cost = time.monotonic(), 0.0
         self._consistent = True  # whether the files end with the stepper's point
         with self._timed():
             self._levels = (
@@ -39,16 +44,18 @@ class Recorder:
                 if grid is None
                 else {"coarser levels": hashlib.sha256(grid.tobytes()).hexdigest()}
             )
-            self._fingerprint = self._fingerprint_of(checkpoint.FORMAT_VERSION)
+            self._fingerprint = self._fingerprint_of(
+                self._settings.t_end, checkpoint.FORMAT_VERSION
+            )
         self.resumes = self._team.gather(checkpoint.exists(folder))[0]
 
     @property
     def _model(self) -> Model:
         return self._stepper.model
 
-    def _fingerprint_of(self, version: int) -> Fingerprint:
+    def _fingerprint_of(self, t_end: float, version: int) -> Fingerprint:
         """On the first mesh."""
-        return self._model.fingerprint(self._settings.t_end, version) | self._levels
+        return self._model.fingerprint(t_end, version) | self._levels
 
     def _curve_settings(self) -> dict[str, Any]:
         refiner = self._model.refiner
@@ -96,10 +103,15 @@ class Recorder:
         with team.together():
             manifest = checkpoint.read_manifest(folder)
         fingerprint, version = self._fingerprint, manifest["format_version"]
-        if version != checkpoint.FORMAT_VERSION:
-            fingerprint = self._fingerprint_of(version)
+        t_end = manifest["settings"]["t_end"]
+        if (t_end, version) != (self._settings.t_end, checkpoint.FORMAT_VERSION):
+            # The problem need not be defined so far, if the end has been brought forward.
+            is_cut = t_end > self._settings.t_end
+            fingerprint = (
+                manifest["fingerprint"] if is_cut else self._fingerprint_of(t_end, version)
+            )
         with team.together():
-            checkpoint.check_same(folder, manifest, self._curve_settings(), fingerprint)
+            check_same(folder, manifest, self._curve_settings(), fingerprint)
         if refiner := self._model.refiner:
             with team.together():
                 pieces = checkpoint.read_pieces(folder, manifest, team)
@@ -140,9 +152,14 @@ class Recorder:
         self._consistent = True
 
     def checkpoint_is_due(self) -> bool:
-        return time.monotonic() - self._last_checkpoint >= self._settings.checkpoint_seconds
+        interval = self._settings.checkpoint_seconds
+        if interval is None:
+            often = min(self._checkpoint_cost / _CHECKPOINT_SHARE, _CHECKPOINT_SECONDS)
+            interval = often if kills_at_once() else _CHECKPOINT_SECONDS
+        return time.monotonic() - self._last_checkpoint >= interval
 
     def checkpoint(self, solve_seconds: float) -> None:
+        started = time.monotonic()
         with self._timed():
             with writing(self._folder, self._team):
                 self._tables.sync()
@@ -160,6 +177,7 @@ class Recorder:
             }
             checkpoint.save(self._folder, self._model, manifest, vectors)
         self._last_checkpoint = time.monotonic()
+        self._checkpoint_cost = self._last_checkpoint - started
 
     def finish(self, solution: Solution) -> None:
         with self._timed():
@@ -172,7 +190,7 @@ class Recorder:
                     from rislab.output import charts  # Matplotlib is slow to import
 
                     with self._timed():
-                        charts.draw(self._folder, solution, self._settings.tol)
+                        charts.save_all(self._folder, solution, self._settings.tol)
         message = "The test given as stop was met." if self._stepper.was_stopped else None
         self._summarise(solution, "finished", message)
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from rislab.output.files import read_json, write_json
+from rislab.output.solution import Solution
 from rislab.stepping.settings import Settings
 from rislab.system.model import Model
-from rislab.system.solution import Solution
 from rislab.version import __version__
 
 NAME = "summary.json"
@@ -23,6 +23,7 @@ def write(
     content = {
         "format_version": FORMAT_VERSION,
         **outcome,
+        "state": model.state_name,
         "steps": solution.steps,
         "s": solution.s[-1],
         "t": solution.t[-1],

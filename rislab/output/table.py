@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from rislab.output.files import damaged, replace_file, unused
-from rislab.system.solution import COLUMNS, LATER_COLUMNS, REGIMES, Step
+from rislab.system.curve import COLUMNS, LATER_COLUMNS, REGIMES, Step
 
 STEPS, STATES = "steps.csv", "states.csv"
 

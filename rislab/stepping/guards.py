@@ -5,8 +5,8 @@ import math
 from rislab.stepping.schemes import Scheme
 from rislab.stepping.segment import Segment
 from rislab.stepping.settings import Settings
+from rislab.system.curve import Step
 from rislab.system.model import Model, Point
-from rislab.system.solution import Step
 from rislab.system.team import EPS, Vector
 
 _STALL_STEPS, _STALL_SHARE = 2000, 2e-6  # a pace at which the run would need 1e9 steps

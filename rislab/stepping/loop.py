@@ -16,8 +16,8 @@ from rislab.stepping.residuals import Residuals
 from rislab.stepping.schemes import Lagged, Scheme, UniformImplicit
 from rislab.stepping.segment import Segment
 from rislab.stepping.settings import Settings
+from rislab.system.curve import Step
 from rislab.system.model import Model, Point, Refiner, Successor
-from rislab.system.solution import Step
 from rislab.system.team import Vector
 
 

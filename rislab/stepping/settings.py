@@ -8,7 +8,7 @@ from numbers import Real
 from typing import Any, Self
 
 from rislab.errors import InputError
-from rislab.system.solution import Step
+from rislab.system.curve import Step
 
 SCHEMES = ("implicit", "lagged")
 DEFAULT_RTOL = 1e-3
@@ -35,7 +35,7 @@ class Settings:
     max_nodes: int | None = None
     keep_states: bool | None = None
     frame_spacing: float | None = None
-    checkpoint_seconds: float = 60.0
+    checkpoint_seconds: float | None = None
     plots: bool = True
     progress: bool = False
 
@@ -53,19 +53,10 @@ class Settings:
             for name, value in {"tol": tol, "tau": tau, **options}.items()
             if value is not None
         }
-        relative = _is_relative(given, scheme)
-        values: dict[str, Any] = {
-            "rtol": DEFAULT_RTOL if relative else None,
-            "tol": None,
-            "tau": None,
-            "stability": scheme == "implicit",
-            # The paper's 0.1, where it is in scale.
-            "tau0": t_end / 10 if relative else min(max(0.1, t_end / 1000), t_end / 10),
-            "tau_min": 1e-12 * t_end,
-            "tau_max": None,
-            "load_spacing": t_end / 500 if scheme == "lagged" else None,
-            **given,
-        }
+        rtol = DEFAULT_RTOL if _is_relative(given, scheme) else None
+        values: dict[str, Any] = {"rtol": rtol, "tol": None, "tau": None, "tau_max": None, **given}
+        values = defaults_for({"t_end": t_end, "scheme": scheme, **values}) | values
+        values.setdefault("tau_min", 1e-12 * t_end)
         values["tau0"] = values["tau"] or min(values["tau0"], values["tau_max"] or math.inf)
         values["max_steps"] = int(values.get("max_steps", cls.max_steps))
         if "max_nodes" in values:
@@ -99,6 +90,19 @@ class Settings:
 
     def for_record(self) -> dict[str, Any]:
         return vars(self) | {"stop": self.stop is not None}
+
+
+def defaults_for(chosen: dict[str, Any]) -> dict[str, Any]:
+    """The settings of the curve whose defaults depend on others."""
+    t_end, lagged = chosen["t_end"], chosen["scheme"] == "lagged"
+    # The paper's 0.1, where it is in scale.
+    first = t_end / 10 if chosen.get("rtol") else min(max(0.1, t_end / 1000), t_end / 10)
+    return {
+        "rtol": None if chosen["tol"] or chosen["tau"] else DEFAULT_RTOL,
+        "stability": not lagged,
+        "tau0": chosen["tau"] or min(first, chosen["tau_max"] or math.inf),
+        "load_spacing": t_end / 500 if lagged else None,
+    }
 
 
 def _is_relative(given: dict[str, Any], scheme: str) -> bool:

@@ -12,10 +12,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rislab.errors import InputError
+from rislab.system.curve import COLUMNS
 from rislab.system.engine import Engine
 from rislab.system.metric import Metric
 from rislab.system.resistance import Resistance
-from rislab.system.solution import COLUMNS
 from rislab.system.spacing import Spacing
 from rislab.system.team import Indices, Mask, Team, Vector
 
@@ -115,6 +115,7 @@ class Model(ABC):
     energy_remembers = False
     frames: FrameWriter | None = None
     refiner: Refiner | None = None
+    state_name = "z"
     nodes = 0
     """Of the whole mesh."""
 

@@ -57,6 +57,9 @@ class AdaptiveProblem(Problem):
         self._indicator: Callable[..., Any] | None = indicator
         self.fields = []
 
+    def __repr__(self) -> str:
+        return f"<AdaptiveProblem: down to cells of {self._cell_size:g}, from {self._coarse}>"
+
     def _team(self) -> MpiTeam:
         return MpiTeam(self._coarse.mesh.comm)
 

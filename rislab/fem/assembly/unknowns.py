@@ -37,6 +37,11 @@ def is_p1(element: Any) -> bool:
     return not lives_on_cells(element) and element.degree == 1
 
 
+def own_name(field: fem.Function, default: str) -> str:
+    """DOLFINx calls a function "f" unless the user has named it."""
+    return str(field.name) if field.name != "f" and field.name.isprintable() else default
+
+
 def width_of(field: fem.Function) -> int:
     return math.prod(field.ufl_shape)
 

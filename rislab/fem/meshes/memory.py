@@ -1,7 +1,9 @@
 """Refusing a mesh that cannot fit, before the system kills the run without a word."""
 
 import math
+import os
 import resource
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -16,7 +18,6 @@ from rislab.fem.assembly.unknowns import Unknowns
 _BYTES = {1: 600, 2: 1200, 3: 2400}
 _USUAL = 4  # times that, with further fields
 _ENTRIES_PER_ROW = {1: 3, 2: 9, 3: 27}
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def check_size(unknowns: int, dimension: int, comm: MPI.Comm) -> None:
@@ -26,7 +27,7 @@ def check_size(unknowns: int, dimension: int, comm: MPI.Comm) -> None:
     if needed > available:
         raise InputError(
             f"The mesh is too large: {unknowns:,} unknowns need at least {needed / 1e9:,.1f} GB of "
-            f"memory, and there are {available / 1e9:,.1f} GB. Coarsen it, or use more machines."
+            f"memory, and there are {available / 1e9:,.1f} GB. Coarsen it, or ask for more memory."
         )
     if max(unknowns, unknowns * _ENTRIES_PER_ROW[dimension] / comm.size) >= 2**31:
         raise InputError(
@@ -61,8 +62,27 @@ def _available(comm: MPI.Comm) -> float:
 
 
 def _host_memory() -> float:
-    limits = [psutil.virtual_memory().total]
-    for path in _CGROUP_LIMITS:
-        with suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
-    return float(min(limits))
+    return float(min([psutil.virtual_memory().total, *group_limits(Path("/")), *_slurm_limits()]))
+
+
+def group_limits(root: Path) -> Iterator[int]:
+    """Of this process's control groups and of those above them, in either version."""
+    groups = ["0::/", "0:memory:/"]  # a container sees its own as the root
+    with suppress(OSError):
+        groups += (root / "proc/self/cgroup").read_text().splitlines()
+    for _, controllers, path in (line.split(":", 2) for line in groups):
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        name = "memory.limit_in_bytes" if controllers else "memory.max"
+        own = Path(path.lstrip("/"))
+        for group in (own, *own.parents):
+            with suppress(OSError, ValueError):
+                yield int((root / "sys/fs/cgroup" / controllers / group / name).read_text())
+
+
+def _slurm_limits() -> Iterator[int]:
+    """Slurm may watch a job's memory without control groups. Zero means all."""
+    for names in (["SLURM_MEM_PER_NODE"], ["SLURM_MEM_PER_CPU", "SLURM_CPUS_ON_NODE"]):
+        with suppress(KeyError, ValueError):
+            if limit := 2**20 * math.prod(int(os.environ[name]) for name in names):
+                yield limit

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from rislab.errors import InputError, StepFailure
 from rislab.fem.assembly.unknowns import is_p1
+from rislab.fem.statement import leftovers
 from rislab.fem.statement.problem import FormProblem
 from rislab.increment.solver import Increment, Solvers
 from rislab.system.dissipation import L1
@@ -26,6 +27,7 @@ def cut(state: fem.Function, corners: ArrayLike) -> None:
     """
     if not isinstance(state, fem.Function) or state.ufl_shape or not is_p1(state.ufl_element()):
         raise InputError("The damage is not a scalar P1 function. Give the state itself.")
+    leftovers.warn_of([state])
     space = state.function_space
     points = space.tabulate_dof_coordinates()[:, : space.mesh.geometry.dim]
     cells = space.dofmap.list
@@ -104,3 +106,4 @@ def relax(state: fem.Function, energy: Any, dissipation: L1, bounds: tuple[float
             except StepFailure as failure:
                 raise InputError(f"The initial state cannot be relaxed: {failure}.") from None
         model.expose(point)
+    leftovers.forget(state)

@@ -16,12 +16,12 @@ from rislab.errors import InputError, RislabError
 from rislab.fem.assembly import forms
 from rislab.fem.assembly.derivatives import Derivatives
 from rislab.fem.assembly.load_samples import Signals
-from rislab.fem.assembly.unknowns import Unknowns, is_p1, lives_on_cells, scalar_element
+from rislab.fem.assembly.unknowns import Unknowns, is_p1, lives_on_cells, own_name, scalar_element
 from rislab.fem.meshes.memory import check_size
 from rislab.fem.model import FormModel
 from rislab.fem.private import holds, takes_values_from
 from rislab.fem.solvers import options
-from rislab.fem.statement import accumulated
+from rislab.fem.statement import accumulated, leftovers
 from rislab.fem.statement.conditions import Condition
 from rislab.fem.statement.coupling import coupling
 from rislab.fem.statement.metric import MetricSource
@@ -117,6 +117,19 @@ class FormProblem(Problem):
         )
         self._initial: list[Vector] = []
         self._left: list[Vector] = []
+        self._token = object()  # functions that held the problem itself would keep it alive
+        leftovers.warn_of(functions)
+
+    def __repr__(self) -> str:
+        statement, count = self._statement, len(self._statement.states)
+        fields, topology = statement.unknowns.fields, statement.unknowns.mesh.topology
+        names = [own_name(each, "z" if k < count else "u") for k, each in enumerate(fields)]
+        return (
+            f"<FormProblem: {statement.unknowns.global_size:,} unknowns on "
+            f"{topology.index_map(topology.dim).size_global:,} {topology.cell_name()} cells; "
+            f"states {names[:count]}; in equilibrium {names[count:]}; "
+            f"probes {list(statement.probes)}>"
+        )
 
     def _team(self) -> MpiTeam:
         return MpiTeam(self._comm)
@@ -125,7 +138,9 @@ class FormProblem(Problem):
     def _open(self) -> Iterator[Model]:
         team, statement = self._team(), self._statement
         fields = [*statement.unknowns.fields, *statement.accumulated]
-        states = [state.function.x.array for state in statement.states]
+        functions = [state.function for state in statement.states]
+        states = [each.x.array for each in functions]
+        leftovers.warn_of(functions, self._token)
         # A second run starts where the first did, unless the user has set a new state since.
         untouched = all(map(np.array_equal, states, self._left, itertools.repeat(True)))
         if all(team.gather(untouched)) and self._left:
@@ -138,6 +153,7 @@ class FormProblem(Problem):
                 yield FormModel(self._statement, team, stack)
             finally:
                 self._left = [each.copy() for each in states]
+                leftovers.note(functions, self._token, self._initial)
 
 
 @contextmanager

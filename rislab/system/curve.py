@@ -1,13 +1,11 @@
 """Steps, and the curve that they make."""
 
 import math
-from array import array
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from rislab.errors import InputError
 from rislab.system.team import Indices, Mask, Vector
@@ -20,7 +18,6 @@ COLUMNS = (
 LATER_COLUMNS = ("curvature", "bifurcation", "nodes", "released")
 """A probe may have these names, which format 1 did not use."""
 REGIMES = ("stick", "slip", "jump")
-_NUMERIC = tuple(name for name in COLUMNS if name not in ("k", "regime")) + LATER_COLUMNS
 
 
 @dataclass(frozen=True, slots=True)
@@ -60,58 +57,19 @@ class Bifurcation(NamedTuple):
 
 @dataclass(frozen=True)
 class Sample:
-    """The curve between its points. `z` is None if the states were not kept."""
+    """The curve between its points: numbers, or arrays of them. `z` needs the states kept."""
 
-    s: float
-    t: float
-    energy: float
-    dissipated: float
-    probes: dict[str, float]
+    s: Any
+    t: Any
+    energy: Any
+    dissipated: Any
+    probes: dict[str, Any]
     z: Vector | None
 
 
-class History:
-    """Collects steps compactly, and their states if asked to."""
-
-    def __init__(self, keep_states: bool) -> None:
-        self._keep_states = keep_states
-        self._numbers = array("d")
-        self._regimes = bytearray()
-        self._probe_names: list[str] = []
-        self._states: list[Vector] = []
-
-    def append(self, step: Step) -> None:
-        self._probe_names = list(step.probes)
-        self._numbers.extend(getattr(step, name) for name in _NUMERIC)
-        self._numbers.extend(step.probes.values())
-        self._regimes.append(REGIMES.index(step.regime))
-        if step.z is not None:
-            if not self._keep_states:
-                self._states.clear()
-            self._states.append(step.z)
-
-    def solution(self, counters: Mapping[str, int], solve_seconds: float) -> "Solution":
-        width = len(_NUMERIC) + len(self._probe_names)
-        columns = np.array(self._numbers).reshape(-1, width).T
-        numeric: dict[str, Any] = dict(zip(_NUMERIC, columns, strict=False))
-        numeric["bifurcation"] = numeric["bifurcation"] > 0
-        numeric["nodes"] = numeric["nodes"].astype(int)
-        return Solution(
-            **numeric,
-            regime=np.array(REGIMES)[np.array(self._regimes)],
-            probes=dict(zip(self._probe_names, columns[len(_NUMERIC) :], strict=True)),
-            z=np.array(self._states) if self._states else np.empty((0, 0)),
-            counters=dict(counters),
-            solve_seconds=solve_seconds,
-        )
-
-
 @dataclass(frozen=True, repr=False, eq=False)
-class Solution:
-    """The curve, as arrays with one entry a point. Entry 0 is the initial state.
-
-    `z` has one row a point if the states were kept, and else the last state as its only row.
-    """
+class Curve:
+    """The numbers of a `Solution`."""
 
     s: Vector
     t: Vector
@@ -159,26 +117,29 @@ class Solution:
         starts = np.flatnonzero(self.bifurcation) - 1
         return [Bifurcation(float(self.t[k]), float(self.s[k])) for k in starts]
 
-    def at(self, *, s: float | None = None, t: float | None = None) -> Sample:
-        """Interpolate at an arc length, or at a time. At the time of a jump, give its end."""
+    def at(self, *, s: ArrayLike | None = None, t: ArrayLike | None = None) -> Sample:
+        """Interpolate at arc lengths, or at times. At the time of a jump, give its end."""
         if (s is None) == (t is None):
             raise InputError("Give either s or t.")
-        name, value, grid = ("t", t, self.t) if s is None else ("s", s, self.s)
-        if value is None or not grid[0] <= value <= grid[-1]:
+        name, given, grid = ("t", t, self.t) if s is None else ("s", s, self.s)
+        places = np.asarray(given, dtype=float)
+        for value in places[~((grid[0] <= places) & (places <= grid[-1]))][:1]:
             raise InputError(f"{name} = {value} is off the curve. Give 0 to {grid[-1]!s}.")
-        left = int(np.searchsorted(grid, value, side="right")) - 1
-        right = min(left + 1, self.steps)
-        share = (value - grid[left]) / (grid[right] - grid[left]) if right > left else 0.0
+        left = np.searchsorted(grid, places, side="right") - 1
+        right = np.minimum(left + 1, self.steps)
+        share = (places - grid[left]) / np.where(right > left, grid[right] - grid[left], 1.0)
 
         def between(values: Vector) -> Any:
-            return values[left] + share * (values[right] - values[left])
+            weight = share[..., None] if values.ndim > 1 else share
+            found = values[left] + weight * (values[right] - values[left])
+            return found if found.ndim else float(found)
 
         return Sample(
-            s=float(between(self.s)),
-            t=float(between(self.t)),
-            energy=float(between(self.energy)),
-            dissipated=float(between(self.dissipated)),
-            probes={key: float(between(column)) for key, column in self.probes.items()},
+            s=between(self.s),
+            t=between(self.t),
+            energy=between(self.energy),
+            dissipated=between(self.dissipated),
+            probes={key: between(column) for key, column in self.probes.items()},
             z=between(self.z) if len(self.z) == len(self.s) else None,
         )
 
