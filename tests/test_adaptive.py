@@ -114,6 +114,7 @@ def test_an_indicator_of_the_users_own():
     assert run.nodes[-1] > 100
 
 
+@pytest.mark.long
 @pytest.mark.parallel
 def test_the_double_well_has_the_energy_of_the_fine_mesh():
     run = rislab.solve(double_well.problem(10, cell_size=1 / 160), 1.0, rtol=1e-2)

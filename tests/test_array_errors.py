@@ -60,6 +60,7 @@ def test_bad_problems(changes, named):
         rislab.solve(scalar_with(**changes), 5.0, 1e-3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.parametrize(
     "gradient",

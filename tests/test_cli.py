@@ -55,6 +55,7 @@ def test_one_two_and_three_ranks_give_the_same_curve(tmp_path):
         assert_same_curve(rislab.load(tmp_path / "1"), rislab.load(tmp_path / str(ranks)), 1e-6)
 
 
+@pytest.mark.long
 def test_several_tolerances_give_levels_and_one_rank_solves_arrays(tmp_path):
     execute(*RISLAB, "run", "scalar", "--tol", 1e-1, 1e-2, "--no-plots", cwd=tmp_path, ranks=2)
     execute(*RISLAB, "plot", "results", cwd=tmp_path)
@@ -116,6 +117,7 @@ def test_bad_files(line, named, tmp_path):
     assert named in refusal(tmp_path, "run", problem_file(tmp_path, IN_ARRAYS, line))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("lines", "named"),
     [
@@ -149,6 +151,7 @@ def test_an_error_ends_all_ranks_and_is_told_once(lines, named, tmp_path):
     assert refusal(tmp_path, "run", name, ranks=2).count(named) == 1
 
 
+@pytest.mark.long
 def test_an_error_on_one_rank_ends_a_script_too(tmp_path):
     name = problem_file(
         tmp_path,
@@ -208,6 +211,7 @@ def test_a_missing_dolfinx(tmp_path):
     execute(*words, "scalar", "--no-plots", env=environment)
 
 
+@pytest.mark.long
 def test_a_killed_compilation_does_not_block_later_runs(tmp_path):
     name = problem_file(tmp_path, ON_A_MESH, "problem = FormProblem(z**2 * ufl.dx, z, t, one)")
     words = [*RISLAB, "run", name, "--overwrite", "--no-plots"]

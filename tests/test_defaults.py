@@ -65,6 +65,7 @@ def outcome(case, rtol=None, **units):
     return np.array(figures(run)), run.steps
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("case", "exact"),
     [

@@ -7,6 +7,8 @@ from support import ROOT, execute
 
 import rislab
 
+pytestmark = pytest.mark.long
+
 
 def demo(name, folder):
     execute("python", ROOT / "demos" / f"{name}.py", "--quick", "--out", folder)

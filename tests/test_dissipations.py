@@ -64,6 +64,7 @@ def test_a_puck_led_round_a_circle_lags_in_proportion_to_rtol():
         assert run.steps < 0.4 / rtol
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_blocks_have_a_norm_each(scheme):
     force = np.array([3.0, 4.0, 0.0, -2.0, 0.6, 0.0])
@@ -157,6 +158,7 @@ def test_dissipation_on_an_interface():
         domain.dS("left side")
 
 
+@pytest.mark.long
 @parallel
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_two_states_keep_their_own_thresholds_bounds_and_names(scheme, shared_path):
@@ -186,6 +188,7 @@ def test_two_states_keep_their_own_thresholds_bounds_and_names(scheme, shared_pa
     np.testing.assert_array_equal(grid.cell_data["b"], -1)
 
 
+@pytest.mark.long
 @parallel
 @pytest.mark.parametrize("settings", [{}, {"tol": 1e-4, "scheme": "lagged"}], ids=SCHEMES[::-1])
 @pytest.mark.parametrize("kind", ["own state", "further field", "path length"])
@@ -229,6 +232,7 @@ def tired_bar(amplitude, cycles, comm=WORLD, smooth=False, cells=10):
     )
 
 
+@pytest.mark.long
 @parallel
 @pytest.mark.parametrize(("amplitude", "smooth"), [(0.8, False), (0.5, False), (0.7, True)])
 def test_fatigue_starts_in_its_cycle(amplitude, smooth):

@@ -9,13 +9,15 @@ from support import RISLAB, ROOT, execute
 import rislab
 import rislab.fem
 from rislab.stepping.settings import Settings
-from rislab.system.curve import COLUMNS
+from rislab.system.curve import COLUMNS, LATER_COLUMNS
 
 DOCS = ROOT / "docs"
 
 
 @pytest.mark.exclusive
-@pytest.mark.parametrize("page", ["tutorial", "api", "cli", "formats", "fracture", "plasticity"])
+@pytest.mark.parametrize(
+    "page", ["tutorial", "api", "cli", "formats", "fracture", "plasticity", "adaptive"]
+)
 def test_the_code_runs(page, tmp_path):
     """A block that starts with a comment naming a file is that file. Other blocks are run."""
     (tmp_path / "meshes").symlink_to(ROOT / "meshes")
@@ -38,7 +40,7 @@ def test_the_references_name_everything():
     for command in ("run", "plot"):
         for flag in set(re.findall(r"--[a-z][-a-z0-9]+", execute(*RISLAB, command, "-h").stdout)):
             assert flag in cli
-    for column in COLUMNS:
+    for column in (*COLUMNS, *LATER_COLUMNS):
         assert f"`{column}`" in formats
 
 

@@ -39,6 +39,7 @@ def paper():
     return SimpleNamespace(run=run, gradient=gradient, energy=value, mass=mass)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("scheme", "tol", "steps", "residual_sum"),
     [

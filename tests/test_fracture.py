@@ -25,6 +25,7 @@ def assert_irreversible(run):
     assert greatest(run.z) <= 1
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_the_bar_is_elastic_and_then_breaks_in_one_jump(scheme):
     run = rislab.solve(damage_bar.problem(), **damage_bar.settings, scheme=scheme, keep_states=True)

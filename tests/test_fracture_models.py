@@ -68,6 +68,7 @@ def strains(axes):
 SPLITS = [{"split": "spectral"}, {"split": "star-convex", "gamma": 2.0}, {"split": True}]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("axes", [2, 3])
 @pytest.mark.parametrize("options", SPLITS[:2], ids=str)
 def test_splits_are_exact_and_their_derivatives_bounded(axes, options):
@@ -136,6 +137,7 @@ def pulled_block(cell, cells, model, crack=None, **options):
     return problem, alpha, (density + dissipation.up * alpha) * ufl.dx
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("cell", "options"),
     [("tetrahedron", SPLITS[0]), ("triangle", {**SPLITS[0], "plane": "stress"})],
@@ -146,6 +148,7 @@ def test_the_cohesive_strength_holds_under_a_split(cell, options):
     assert run.probes["force"][run.dissipated == 0].max() == pytest.approx(1.0, rel=1e-3)
 
 
+@pytest.mark.long
 @pytest.mark.parallel
 @pytest.mark.parametrize(
     ("model", "options", "share"),
@@ -163,6 +166,7 @@ def test_an_initial_crack_has_its_energy_and_rests(model, options, share):
     assert run.probes["force"][-1] < 1e-4 * E * 0.01
 
 
+@pytest.mark.long
 @pytest.mark.parallel
 @pytest.mark.parametrize(
     ("cell", "crack"),

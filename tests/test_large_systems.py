@@ -42,6 +42,7 @@ def cracking(solve=rislab.solve):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parallel
 def test_a_jump_on_patches_is_that_of_a_direct_solver():
     run, direct = cracking(), cracking(directly)
@@ -57,6 +58,7 @@ def test_the_work_of_a_step_is_capped():
         assert run.counters[name] <= cap * run.steps, name
 
 
+@pytest.mark.long
 @pytest.mark.parallel
 def test_multigrid_in_3d_needs_no_options_and_few_iterations():
     problem = twisting_crack.problem(cells=14)
@@ -82,6 +84,7 @@ def strip(cells, degree=1, nu=0.0, ell=0.3, comm=WORLD):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parallel
 def test_the_iterative_solver_leaves_a_bifurcation_as_a_direct_one_does():
     settings = {"rtol": 1e-2, "stop": lambda step: step.t > 1.3 or step.regime == "jump"}
@@ -91,6 +94,7 @@ def test_the_iterative_solver_leaves_a_bifurcation_as_a_direct_one_does():
     assert run.bifurcations[0].t == pytest.approx(np.pi * np.sqrt(2 / 3) * 0.5, rel=0.03)
 
 
+@pytest.mark.long
 @pytest.mark.parallel
 @pytest.mark.parametrize(("cell", "cells"), [("triangle", 80), ("tetrahedron", 20)])
 def test_an_iterative_solver_sees_a_further_field_buckle(cell, cells):
@@ -106,6 +110,7 @@ def test_an_iterative_solver_sees_a_further_field_buckle(cell, cells):
     assert greatest(abs(angle.x.array)) == pytest.approx(np.pi / 2, rel=5e-3)
 
 
+@pytest.mark.long
 def test_multigrid_gives_way_to_a_direct_solve_where_it_stalls():
     """A nearly incompressible body is beyond smoothed aggregation."""
     nu, shear = 0.4999999, 0.1
@@ -151,6 +156,7 @@ def test_a_patch_has_the_derivatives_of_the_whole(degree):
         assert greatest(abs(gap)) < 1e-12 * greatest(curved)
 
 
+@pytest.mark.long
 def test_a_surfing_crack_keeps_the_speed_and_shows_its_toughness():
     """The boundary follows the mode I field of a tip that moves at unit speed."""
     cells, ell, nu = 40, 0.075, 0.3

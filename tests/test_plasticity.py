@@ -58,6 +58,7 @@ def loop(strains, kinematic, isotropic):
 CYCLE = rislab.LoadHistory([0, 1, 3, 5], [0, 0.01, -0.01, 0.012])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("cell", "kinematic", "isotropic", "settings"),
     [
@@ -149,6 +150,7 @@ def test_the_partly_plastic_cylinder_converges():
     assert abs(coarse[1] - fine) < min(abs(coarse[0] - fine) / 2, 0.01 * fine)
 
 
+@pytest.mark.long
 def test_hills_sphere_converges():
     """A narrow wedge of it, whose flat sides slide on stiff springs."""
     a, b, c = 1.0, 2.0, 1.5
@@ -217,6 +219,7 @@ def test_ductile_damage_in_one_cell():
     assert run.steps < 120
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("cell", "cells", "ell"), [("interval", 20, 0.2), ("tetrahedron", 1, 3.0)])
 def test_ductile_damage_starts_at_its_plastic_strain_and_goes_on(cell, cells, ell):
     run = rislab.solve(ductile_test(cell, cells, ell=ell), 0.008, max_steps=400)

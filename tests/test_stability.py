@@ -193,6 +193,7 @@ def strip(comm):
     )
 
 
+@pytest.mark.long
 @parallel
 def test_a_strip_bifurcates_alike_on_any_ranks_under_mumps():
     with petsc_options(pc_factor_mat_solver_type="mumps"):
@@ -228,6 +229,7 @@ def allen_cahn(domain):
     return FormProblem(energy, z, t, rislab.L1(0.0), [clamped(z)]), z
 
 
+@pytest.mark.long
 @parallel
 def test_multigrid_leaves_its_saddle():
     problem, z = allen_cahn(unit_mesh("tetrahedron", 20))

@@ -82,6 +82,7 @@ class Generator:
             yield integrand * self.measure(kind)(part, **rule)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in (1, 2, 3))])
 @pytest.mark.parametrize("cell", CELLS)
 def test_generated_sums_match_plain_assembly(cell, seed):

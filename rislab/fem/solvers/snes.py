@@ -154,7 +154,7 @@ class SnesEngine:
 
     def precondition(self, rhs: Vector) -> Vector:
         self._b.array_w[:] = self.system.reduce(rhs)
-        self._pc.apply(self._b, self._y)
+        self._or_refuse(lambda: self._pc.apply(self._b, self._y))
         return self.system.expand(np.array(self._y.array_r), rhs)
 
     def iterate(self, descent: Iteration) -> None:
