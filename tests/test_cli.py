@@ -191,10 +191,9 @@ def test_the_wrong_mpirun(tmp_path):
 
 def test_a_missing_dolfinx(tmp_path):
     """In an environment that has all installed packages but that one."""
-    import dolfinx
-
-    for entry in Path(dolfinx.__file__).parents[1].iterdir():
-        if entry.name != "dolfinx":
+    folders = (Path(each) for each in sys.path if each.endswith("-packages"))
+    for entry in (entry for folder in folders for entry in folder.glob("*")):
+        if entry.name != "dolfinx" and not os.path.lexists(tmp_path / entry.name):
             (tmp_path / entry.name).symlink_to(entry)
     # Without its site packages, Python would not know where the environment's MPI library is.
     libraries = [str(Path(sys.prefix, "lib")), *filter(None, [os.environ.get("LD_LIBRARY_PATH")])]
