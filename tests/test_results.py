@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 import pyvista
 import ufl
-from dolfinx import fem
-from fem_support import double_well, state_and_time, unit_mesh
+from dolfinx import fem, mesh
+from fem_support import WORLD, double_well, state_and_time, unit_mesh
 from PIL import Image, ImageSequence
 from support import RISLAB, ROOT, execute, frame_lengths, spring, summary
 
@@ -106,7 +106,29 @@ def test_plot_draws_the_field_and_an_animation_without_a_display(tmp_path):
     # Frames that look alike are merged, and shown for as much longer.
     frames = ImageSequence.Iterator(Image.open(tmp_path / "field.gif"))
     assert sum(frame.info["duration"] for frame in frames) == 100 * len(frame_lengths(tmp_path))
-    assert np.asarray(Image.open(tmp_path / "field.png")).std() > 30
+    last = np.asarray(Image.open(tmp_path / "field.png"))
+    assert np.mean(last.min(axis=2) < 250) > 0.5  # the body fills its axes, also in a later frame
+
+
+@pytest.mark.exclusive
+@pytest.mark.parametrize("sides", [[1e-6], [1e-6, 2e-8], [1e-6, 1e-6, 1e-6]], ids=len)
+def test_a_hidden_spot_shows_in_any_body_and_unit(sides, tmp_path):
+    axes, corners = len(sides), [[0] * len(sides), sides]
+    make = mesh.create_rectangle if axes == 2 else mesh.create_box
+    body = (
+        mesh.create_interval(WORLD, 8, [0, 1e-6]) if axes == 1 else make(WORLD, corners, [8] * axes)
+    )
+    z, t = state_and_time(body)
+    z.name = "$a <name>"
+    z.interpolate(lambda x: np.all(abs(x[:axes].T / sides - 0.5) < 0.3, axis=1))
+    rislab.solve(FormProblem(z**2 * ufl.dx, z, t, rislab.L1(9.0)), 1.0, out=tmp_path, plots=False)
+    assert summary(tmp_path)["state"] == z.name
+    result = execute(*RISLAB, "plot", tmp_path, "--show-mesh", check=False)
+    if "install OSMesa" in result.stderr and "CI" not in os.environ:
+        pytest.skip("there is no OpenGL")
+    assert result.returncode == 0, result.stderr
+    colourful = np.ptp(np.asarray(Image.open(tmp_path / "field.png")), axis=2) > 60
+    assert colourful.mean() > [0.003, 0.25, 0.06][axes - 1]
 
 
 def test_a_terminal_gets_a_bar(tmp_path):

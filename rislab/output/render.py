@@ -159,6 +159,7 @@ class _Painter:
             plotter.camera.parallel_scale = 0.5
         else:
             plotter.view_vector((-0.6, 0.9, 1), (0, 1, 0))
+        plotter.render()  # a screenshot alone would show the last camera
         return plotter.screenshot(return_img=True)
 
     def _changed_part(self, grid: Any) -> Any:
