@@ -86,9 +86,9 @@ def large(out: Path, quick: bool) -> None:
 
 def adaptive(out: Path, quick: bool) -> None:
     """`large` has the specimen in tension."""
-    shear, panel = (24, 40) if quick else (64, 80)
+    shear, panel = (24, 32) if quick else (64, 64)
     following("notched_shear", 16, 1 / shear, ours("notched_shear", shear))
-    following("l_panel", 20, 500 / panel, ours("l_panel", panel))
+    following("l_panel", 16, 500 / panel, ours("l_panel", panel))
 
 
 def shear(out: Path, quick: bool) -> None:

@@ -170,7 +170,7 @@ def assert_same_crack(folders, ell):
 @pytest.mark.long
 def test_a_crack_from_a_corner_is_that_of_the_fine_mesh(tmp_path):
     folders = tmp_path / "adaptive", tmp_path / "uniform"
-    problems = l_panel.problem(cell_size=12.5), l_panel.problem(cells=40)
+    problems = l_panel.problem(cells=20, cell_size=12.5), l_panel.problem(cells=40)
     for problem, folder in zip(problems, folders, strict=True):
         rislab.solve(problem, 0.8, rtol=1e-2, out=folder, plots=False)
     assert_same_crack(folders, 37.5)

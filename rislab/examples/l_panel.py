@@ -25,13 +25,13 @@ settings = {"t_end": 0.8}
 def problem(
     cells: int | None = None, cell_size: float | None = None
 ) -> FormProblem | AdaptiveProblem:
-    """On 100 squares a side, or with `cell_size` from 20.
+    """On 100 squares a side, or with `cell_size` from 16.
 
     ℓ is three of the least cells, since the cohesive model hardly depends on it.
     """
-    cells = cells or (100 if cell_size is None else 20)
-    if cells % 2 or cells < 20:
-        raise InputError(f"The panel does not fit {cells} cells. Give an even number from 20.")
+    cells = cells or (100 if cell_size is None else 16)
+    if cells % 2 or cells < 16:
+        raise InputError(f"The panel does not fit {cells} cells. Give an even number from 16.")
     check_size(2 * cells**2, 2, MPI.COMM_WORLD)
     size = SIDE / cells
     square = dolfinx.mesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], [SIDE, SIDE]], [cells, cells])
