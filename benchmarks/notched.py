@@ -99,9 +99,11 @@ def shear(out: Path, quick: bool) -> None:
 
 
 def solid(out: Path, quick: bool) -> None:
+    """Up to the end of mid-crack, in which the force falls from 80% to 40% of its peak."""
     times = []
     for cells in (4, 6) if quick else (21, 46):
-        run, nodes = ours("twisting_crack", cells, "--until", 0.02), (cells + 1) ** 3
+        run = ours("twisting_crack", cells, "--until", 0.4, "--progress", rtol=0.1)
+        nodes = run["nodes"]
         times.append(run["mid_crack_seconds"])
         print(
             f"{nodes:,} nodes: {times[-1]:.1f} s a step in mid-crack, "

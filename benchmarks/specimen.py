@@ -19,6 +19,7 @@ parser.add_argument("--cells", type=int)
 parser.add_argument("--cell-size", type=float)
 parser.add_argument("--rtol", type=float, required=True)
 parser.add_argument("--until", type=float, default=0.0, help="the share of the peak force left")
+parser.add_argument("--progress", action="store_true")
 arguments = parser.parse_args()
 
 example = importlib.import_module(f"rislab.examples.{arguments.name}")
@@ -42,7 +43,10 @@ def has_broken(step: rislab.Step) -> bool:
 
 
 Stepper._refine = timed_refine
-run = rislab.solve(problem, example.settings["t_end"], rtol=arguments.rtol, stop=has_broken)
+t_end = example.settings["t_end"]
+run = rislab.solve(
+    problem, t_end, rtol=arguments.rtol, stop=has_broken, progress=arguments.progress
+)
 force, comm = np.array(forces), MPI.COMM_WORLD
 late = np.arange(len(force)) > force.argmax()
 mid_crack = late & (0.4 * force.max() < force) & (force < 0.8 * force.max())
