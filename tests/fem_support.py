@@ -11,13 +11,14 @@ from petsc4py import PETSc
 
 import rislab
 from rislab.fem import FormProblem, reaction
+from rislab.fem.meshes.domain import partitioner
 
 WORLD = MPI.COMM_WORLD
 
 
 def unit_mesh(cell="triangle", n=6, comm=WORLD):
     if cell == "interval":
-        return mesh.create_unit_interval(comm, n)
+        return mesh.create_unit_interval(comm, n, partitioner=partitioner())
     kind = getattr(mesh.CellType, cell)
     if cell in ("triangle", "quadrilateral"):
         return mesh.create_unit_square(comm, n, n, kind)

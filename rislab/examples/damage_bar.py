@@ -12,6 +12,7 @@ from dolfinx import fem
 from ufl import dx
 
 from rislab.fem import FormProblem, reaction
+from rislab.fem.meshes.domain import partitioner
 from rislab.fem.meshes.memory import check_size
 from rislab.fracture import at1
 
@@ -20,7 +21,7 @@ settings = {"t_end": 0.3, "tol": 1e-6}
 
 def problem(cells: int = 200) -> FormProblem:
     check_size(2 * (cells + 1), 1, MPI.COMM_WORLD)
-    mesh = dolfinx.mesh.create_unit_interval(MPI.COMM_WORLD, cells)
+    mesh = dolfinx.mesh.create_unit_interval(MPI.COMM_WORLD, cells, partitioner=partitioner())
     displacements, damages = (fem.functionspace(mesh, ("Lagrange", 1)) for _ in range(2))
     u, alpha = fem.Function(displacements, name="u"), fem.Function(damages, name="damage")
     t = fem.Constant(mesh, 0.0)

@@ -204,10 +204,15 @@ def distribute(
     return Domain(mesh, labels, catalogues)
 
 
-def partitioned(comm: MPI.Comm, cells: Any, element: ufl.Mesh, points: Any) -> dolfinx.mesh.Mesh:
+def partitioner() -> Callable[..., Any]:
     """With the ghosts that integrals over inner facets need."""
-    partitioner = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2)
-    mesh = dolfinx.mesh.create_mesh(comm, cells, element, points, partitioner)
+    # DOLFINx prefers ParMETIS, which fails on a rank whose cells have no neighbours.
+    graph = [dolfinx.graph.partitioner_scotch()] if dolfinx.has_ptscotch else []
+    return dolfinx.mesh.create_cell_partitioner(*graph, dolfinx.mesh.GhostMode.shared_facet, 2)
+
+
+def partitioned(comm: MPI.Comm, cells: Any, element: ufl.Mesh, points: Any) -> dolfinx.mesh.Mesh:
+    mesh = dolfinx.mesh.create_mesh(comm, cells, element, points, partitioner())
     mesh.topology.create_connectivity(mesh.topology.dim - 1, mesh.topology.dim)
     return mesh
 
