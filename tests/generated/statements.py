@@ -1,0 +1,291 @@
+"""Drawn problems for rislab, in their units and through its public names alone.
+
+Every number goes into a constant or a function, so that draws share their compiled forms.
+"""
+
+import math
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+
+import rislab
+from rislab.fem import FormProblem, PathLength, reaction
+from rislab.plasticity import plastic_strain, stress, tensor, von_mises
+
+from .draws import Polyline, gain
+
+
+@dataclass(frozen=True)
+class Statement:
+    problem: object
+    energy_unit: float
+    probe_units: dict
+
+
+def _history(load, unit, duration):
+    if isinstance(load, Polyline):
+        return rislab.LoadHistory(np.array(load.times) * duration, np.array(load.values) * unit)
+    return lambda t: unit * load(t / duration)
+
+
+def array(draw):
+    length, force = draw.units.length, draw.units.stress * draw.units.length**2
+    histories = [_history(load, 1.0, draw.units.time) for load in draw.loads]
+
+    def parts(t, z):
+        loads = np.array([history(t) for history in histories])
+        return z / length, z / length - draw.anchors @ loads, draw.forces @ loads
+
+    def energy(t, z):
+        x, stretch, pull = parts(t, z)
+        springs = stretch @ draw.springs @ stretch / 2 + x @ draw.stiffness @ x / 2
+        lattice = draw.corrugation @ np.sin(math.pi * x) ** 2 / (2 * math.pi**2)
+        return force * length * (springs + draw.quartic @ x**4 / 4 + lattice - pull @ x)
+
+    def gradient(t, z):
+        x, stretch, pull = parts(t, z)
+        on_site = draw.quartic * x**3 + draw.corrugation * np.sin(math.tau * x) / math.tau
+        return force * (draw.springs @ stretch + draw.stiffness @ x + on_site - pull)
+
+    def hessian(t, z):
+        x = z / length
+        on_site = 3 * draw.quartic * x**2 + draw.corrugation * np.cos(math.tau * x)
+        return force / length * (draw.springs + draw.stiffness + np.diag(on_site))
+
+    if draw.block == 1:
+        dissipation = rislab.L1(up=force * draw.up, down=force * draw.down)
+    elif len(draw.up) == 1:
+        dissipation = rislab.Norm(force * draw.up[0])
+    else:
+        dissipation = rislab.Norm(force * draw.up, block=draw.block)
+    n = len(draw.start)
+    probes = {f"z{i}": (lambda t, z, i=i: z[i], length) for i in range(n)}
+    probes |= {f"force{i}": (lambda t, z, i=i: -gradient(t, z)[i], force) for i in {0, n - 1}}
+    bounds = (length * b if np.isfinite(b).all() else None for b in (draw.lower, draw.upper))
+    problem = rislab.ArrayProblem(
+        energy,
+        gradient,
+        hessian,
+        length * draw.start,
+        dissipation,
+        metric=draw.metric,
+        bounds=tuple(bounds),
+        probes={name: probe for name, (probe, _) in probes.items()},
+        corners=sorted({t for history in histories for t in getattr(history, "corners", ())}),
+    )
+    return Statement(problem, force * length, {name: unit for name, (_, unit) in probes.items()})
+
+
+class _Body:
+    """A mesh whose regions follow each other along x, up to `ends`."""
+
+    def __init__(self, draw, domain, ends):
+        self.draw, self.mesh, self.ends = draw, domain, np.asarray(ends) * draw.units.length
+        self.length, self.stress = draw.units.length, draw.units.stress
+        self.volume = self.length**domain.topology.dim  # the unit, not this body's
+        self.loads, self.bcs, self.fields, self.probes = {}, [], [], {}
+
+    def constant(self, value):
+        return fem.Constant(self.mesh, np.asarray(value, dtype=float))
+
+    def cellwise(self, name, shape=()):
+        return fem.Function(fem.functionspace(self.mesh, ("DG", 0, shape)), name=name)
+
+    def by_region(self, values):
+        field = self.cellwise("material")
+        x = field.function_space.tabulate_dof_coordinates()[:, 0]
+        field.x.array[:] = np.asarray(values)[np.searchsorted(self.ends, x)]
+        return field
+
+    def load(self, index, unit):
+        constant = self.constant(0.0)
+        self.loads[constant] = _history(self.draw.loads[index], unit, self.draw.units.time)
+        return constant
+
+    def displacement(self, shape=()):
+        """Held at x = 0."""
+        u = fem.Function(fem.functionspace(self.mesh, ("Lagrange", 1, shape)), name="u")
+        self.fields.append(u)
+        self.hold(u.function_space, 0.0, self.constant(np.zeros(shape)))
+        return u
+
+    def hold(self, space, x, value):
+        facet = self.mesh.topology.dim - 1
+        self.mesh.topology.create_connectivity(facet, facet + 1)
+        facets = mesh.locate_entities_boundary(
+            self.mesh, facet, lambda points: abs(points[0] - x) < 1e-9 * self.length
+        )
+        dofs = fem.locate_dofs_topological(space, facet, facets)
+        self.bcs.append(fem.dirichletbc(value, dofs, space))
+        return self.bcs[-1]
+
+    def probe(self, name, density, unit, measure=1.0):
+        """The integral of a density, which the reference divides by `measure`."""
+        self.probes[name] = density * ufl.dx, unit * self.volume * measure
+
+    def probe_regions(self, name, field):
+        for i, inside in enumerate(np.eye(len(self.ends))):
+            self.probe(f"{name}{i}", self.by_region(inside) * field, 1.0, self.draw.lengths[i])
+
+    def isotropic(self):
+        """The stress gained, as a function of the equivalent plastic strain."""
+        modulus = self.by_region(self.stress * self.draw.modulus)
+        rate = self.by_region(self.draw.rate)
+        return lambda q: gain(self.draw.law, modulus, rate, q, ufl.exp)
+
+    def material(self):
+        """The arguments of `von_mises`."""
+        draw = self.draw
+        material = {
+            "E": self.by_region(self.stress * draw.young),
+            "nu": self.constant(getattr(draw, "poisson", 0.3)),
+            "yield_stress": self.by_region(self.stress * draw.strength),
+            "kinematic": self.by_region(self.stress * draw.kinematic),
+        }
+        if draw.law == "linear":
+            material["isotropic"] = self.by_region(self.stress * draw.modulus)
+        elif draw.law:
+            material["isotropic"] = self.isotropic()
+        return material
+
+    def stated(self, energy, state, dissipation, **options):
+        problem = FormProblem(
+            energy,
+            state,
+            self.constant(0.0),
+            dissipation,
+            self.bcs,
+            equilibrium=self.fields,
+            loads=self.loads,
+            probes={name: probe for name, (probe, _) in self.probes.items()},
+            **options,
+        )
+        units = {name: unit for name, (_, unit) in self.probes.items()}
+        return Statement(problem, self.stress * self.volume, units)
+
+
+def _rod(draw, lengths, cells_a_region=1):
+    cells = np.repeat(lengths, cells_a_region) / cells_a_region
+    domain = mesh.create_unit_interval(MPI.COMM_WORLD, len(cells))
+    x = domain.geometry.x[:, 0]
+    x[:] = draw.units.length * np.r_[0, cells.cumsum()][np.rint(x * len(cells)).astype(int)]
+    return _Body(draw, domain, np.cumsum(lengths))
+
+
+def _stretch(body, energy, u):
+    pull = body.hold(u.function_space, body.ends[-1], body.load(0, body.length))
+    body.probes["stress"] = reaction(energy, u, pull), body.stress
+
+
+def bar(draw):
+    body = _rod(draw, draw.lengths, draw.cells_a_region)
+    u, material = body.displacement(), body.material()
+    state = p = plastic_strain(body.mesh) if draw.von_mises else body.cellwise("p")
+    path, bounds, elastic = PathLength(p, name="travelled"), draw.bounds, u.dx(0) - p
+    if draw.von_mises:
+        density, dissipation = von_mises(u, p, **material)
+    else:
+        up = material["yield_stress"]
+        down = body.by_region(body.stress * draw.strength * draw.compression)
+        if draw.law:
+            gained = body.isotropic()(path)
+            up, down = up + gained, down + gained
+        dissipation = rislab.L1(up=up, down=math.inf if draw.compression == math.inf else down)
+        density = material["kinematic"] * p**2 / 2
+        if draw.second:
+            second = body.cellwise("second_strain")
+            strength, kinematic = (
+                body.by_region(body.stress * draw.second[key]) for key in ("strength", "kinematic")
+            )
+            elastic, density = elastic - second, density + kinematic * second**2 / 2
+            state, dissipation = [p, second], [dissipation, rislab.L1(strength)]
+            bounds = [bounds, None]
+            body.probe("second", second, 1.0)
+        density += material["E"] * elastic**2 / 2
+    if draw.control == "force":
+        energy = (density - body.load(0, body.stress) * u.dx(0)) * ufl.dx
+        body.probe("stress", material["E"] * elastic, body.stress)
+    else:
+        energy = density * ufl.dx
+        _stretch(body, energy, u)
+    body.probe("tip", u.dx(0), 1.0)
+    body.probe("path", path, 1.0)
+    body.probe_regions("p", p)
+    return body.stated(energy, state, dissipation, bounds=bounds, metric=draw.metric)
+
+
+def damage(draw):
+    body = _rod(draw, draw.lengths)
+    u, alpha = body.displacement(), body.cellwise("alpha")
+    young, hardening = (body.constant(body.stress * x) for x in (draw.young, draw.hardening))
+    degradation = (1 - alpha) ** 2 + body.constant(draw.residual)
+    energy = (degradation * young * u.dx(0) ** 2 + hardening * alpha**2) / 2 * ufl.dx
+    _stretch(body, energy, u)
+    body.probe_regions("alpha", alpha)
+    dissipation = rislab.L1(up=body.by_region(body.stress * draw.toughness), down=math.inf)
+    return body.stated(energy, alpha, dissipation, bounds=(0, draw.most), metric=draw.metric)
+
+
+def truss(draw):
+    body = _rod(draw, [1.0])
+    u, p = body.displacement(), body.cellwise("plastic")
+    young, kinematic, strength = (
+        body.constant(body.stress * x) for x in (1, draw.kinematic, draw.strength)
+    )
+    elastic = u.dx(0) ** 2 / 2 - body.constant(draw.slope) * u.dx(0) - p
+    density = (young * elastic**2 + kinematic * p**2) / 2 - body.load(0, body.stress) * u.dx(0)
+    body.probe("tip", u.dx(0), 1.0)
+    body.probe("stress", young * elastic, body.stress)
+    body.probe("p", p, 1.0)
+    body.probe("path", PathLength(p), 1.0)
+    return body.stated(density * ufl.dx, p, rislab.L1(strength))
+
+
+def point(draw):
+    body, n = _rod(draw, [1.0]), len(draw.loads)
+    p, material = body.cellwise("p", (n,)), body.material()
+    elastic, path = ufl.as_vector([body.load(i, 1.0) for i in range(n)]) - p, PathLength(p)
+    density = material["E"] * ufl.dot(elastic, elastic) + material["kinematic"] * ufl.dot(p, p)
+    threshold = material["yield_stress"] + (body.isotropic()(path) if draw.law else 0)
+    for i in range(n):
+        body.probe(f"stress{i}", material["E"] * elastic[i], body.stress)
+        body.probe(f"p{i}", p[i], 1.0)
+    body.probe("path", path, 1.0)
+    return body.stated(density / 2 * ufl.dx, p, rislab.Norm(threshold))
+
+
+def plate(draw):
+    corner = draw.units.length * np.array([draw.width, 1])
+    domain = mesh.create_rectangle(
+        MPI.COMM_WORLD,
+        [np.zeros(2), corner],
+        [draw.columns, int(draw.rows)],
+        diagonal=mesh.DiagonalType.right,
+    )
+    body = _Body(draw, domain, [draw.width / 2, draw.width])
+    p, material = body.cellwise("p", (3,)), body.material()
+    if draw.control == "strain":
+        x, (xx, yy, shear) = ufl.SpatialCoordinate(domain), (body.load(i, 1.0) for i in range(3))
+        u = ufl.as_vector([xx * x[0] + shear * x[1], yy * x[1]])
+    else:
+        u = body.displacement((2,))
+        # The left edge is held, so this integral is that of u over the right edge.
+        body.probe("tip", u[1].dx(0), 1.0)
+    density, dissipation = von_mises(u, p, **material)
+    if draw.control == "force":
+        density -= sum(body.load(i, body.stress) * u[i].dx(0) for i in range(2))
+    if draw.control == "displacement":
+        for i in range(2):
+            body.hold(u.function_space.sub(i), corner[0], body.load(i, body.length))
+    sigma = stress(u, p, E=material["E"], nu=material["nu"])
+    for name, index in {"xx": (0, 0), "zz": (2, 2), "xy": (0, 1)}.items():
+        body.probe(f"stress_{name}", sigma[index], body.stress, draw.width)
+    body.probe("p_xx", tensor(p)[0, 0], 1.0, draw.width)
+    body.probe("p_xy", tensor(p)[0, 1], 1.0, draw.width)
+    # The reference's path length is the equivalent plastic strain.
+    body.probe("path", PathLength(p, name="travelled"), math.sqrt(1.5), draw.width)
+    return body.stated(density * ufl.dx, p, dissipation)
