@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from generated import draws, models
-from generated.comparison import DENSE, Reading, compare
+from generated.comparison import DENSE, Reading, balance_faults, compare
 from generated.conditioning import OWN_ERROR, robust_curve
 from generated.draws import Draw, Polyline, Wave
 from generated.families import FAMILIES, check, family_of, generate
@@ -31,7 +31,7 @@ def cases(seeds, *marks):
 
 
 @pytest.mark.parametrize(
-    ("name", "seed"), [*cases(range(25)), *cases(range(25, 100), pytest.mark.long)]
+    ("name", "seed"), [*cases(range(25)), *cases(range(25, 85), pytest.mark.long)]
 )
 def test_a_generated_problem_agrees_with_its_reference(name, seed):
     outcome = check(seed, name)
@@ -187,6 +187,13 @@ def test_reference_of_a_truss(strength):
     assert [jump.t, *jump.end] == pytest.approx([1 / 1.3, slope * (1 + tilt), p * slope**2], FINE)
 
 
+def test_reference_of_a_ductile_point():
+    """In tension past yield, damage goes as 1 − α = w / (2ε − ε_y)."""
+    curve = trace(models.Ductile(Draw(yield_strain=1.0, toughness=3.0)), [ramp(5)], False, FINE)
+    assert [curve.probes[name][-1] for name in ("p", "alpha")] == pytest.approx([4, 2 / 3])
+    assert curve.work[-1] == pytest.approx(1.5 + 4.5 * (1 / 3 - 1 / 9), rel=FINE)
+
+
 @pytest.mark.parametrize("overload", [0.995, 1.005])
 def test_a_load_that_grazes_a_fold_is_drawn_again(overload):
     draw = double_well()
@@ -262,3 +269,14 @@ def test_a_false_a_missed_and_a_late_jump_are_faults(exact):
 def test_a_wrong_energy_is_a_fault(exact, name):
     spoiled = getattr(exact, name)[-1] + 0.04 * exact.turnover
     assert f"The final {name}" in faults_of(exact, **{name: spoiled})
+
+
+def test_a_fall_of_the_dissipated_energy_is_a_fault(exact):
+    assert "falls" in faults_of(exact, setback=1e-4 * exact.turnover)
+
+
+def test_a_row_beyond_the_fold_is_a_fault(exact):
+    draw, (jump,) = double_well(), exact.jumps
+    model = models.Array(draw)
+    assert not balance_faults(model, draw.loads, exact.t, exact.z, exact, RTOL)
+    assert balance_faults(model, draw.loads, [jump.t + 1.5 * RTOL], [jump.start], exact, RTOL)

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .reference import imbalance
+
 PROBES, JUMP_TIMES, ENERGIES = 5, 2, 10  # the limits, in units of rtol
 DENSE = np.linspace(0, 1, 2001)
 
@@ -19,6 +21,7 @@ class Reading:
     jump_times: list
     dissipated: float
     work: float
+    setback: float = 0.0  # the greatest fall of `dissipated` in a step
 
 
 def read(solution, duration, energy_unit, probe_units):
@@ -30,6 +33,7 @@ def read(solution, duration, energy_unit, probe_units):
         [jump.t / duration for jump in solution.jumps],
         solution.dissipated[-1] / energy_unit,
         solution.work[-1] / energy_unit,
+        -np.diff(solution.dissipated).min(initial=0) / energy_unit,
     )
 
 
@@ -98,4 +102,19 @@ def compare(reading, exact, rtol, convex):
                 f"The final {name} is {found:.5g} instead of {due:.5g}: off by {error:.3g} rtol "
                 f"of the energy turned over (limit {limit:.3g})."
             )
+    if reading.setback > 1e-6 * exact.turnover:
+        share = reading.setback / exact.turnover
+        faults.append(f"The dissipated energy falls in a step, by {share:.2g} of that turned over.")
     return faults, worst
+
+
+def balance_faults(model, loads, t, z, exact, rtol):
+    """For rows of scalar states in Rⁿ that claim to be at rest: a probe near a fold cannot tell."""
+    span = max(scale for name, scale in exact.scales.items() if name.startswith("force"))
+    errors = [
+        (imbalance(model, np.array([load(when) for load in loads]), state) / span / rtol, when)
+        for when, state in zip(t, z, strict=True)
+    ]
+    error, when = max(errors, default=(0, 0))
+    sentence = f"A step is out of balance by {error:.3g} rtol of the forces at t = {when:.4f}."
+    return [sentence] * int(error > 1)

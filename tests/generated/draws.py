@@ -6,6 +6,7 @@ from types import SimpleNamespace
 
 import numpy as np
 
+LAWS = ("linear", "Voce", "Ludwik")  # of isotropic hardening
 LUDWIK_EXPONENT = 0.4
 
 
@@ -244,10 +245,10 @@ def gain(law, modulus, rate, q, exp=np.exp):
     return modulus * q**LUDWIK_EXPONENT if law == "Ludwik" else 0 * q
 
 
-def _material(rng, regions, features, *, kinematic=False, laws=("linear", "Voce", "Ludwik")):
+def _material(rng, regions, features, *, kinematic=False, laws=(None, None, *LAWS)):
     strain = _spread(rng, 2e-4, 1e-2)  # at yield
     young = rng.uniform(0.7, 1.4, regions) / strain
-    law, rate = _pick(rng, None, None, *laws), np.full(regions, _spread(rng, 0.03, 0.5) / strain)
+    law, rate = _pick(rng, *laws), np.full(regions, _spread(rng, 0.03, 0.5) / strain)
     modulus = rng.uniform(0.7, 1.4, regions) * {
         None: 0.0,
         "linear": _spread(rng, 0.005, 0.3) / strain,
@@ -290,7 +291,10 @@ def bar(rng):
     """Regions in series, which harden."""
     regions, control = rng.integers(1, 4), _pick(rng, "force", "displacement")
     features = [f"regions={regions}", control]
-    data = bar_data(rng.uniform(0.5, 1.5, regions), control, **_material(rng, regions, features))
+    # Under a force, a bar that does not harden can only stay elastic.
+    laws = (None, *LAWS, *LAWS) if control == "force" else (None, None, *LAWS)
+    material = _material(rng, regions, features, laws=laws)
+    data = bar_data(rng.uniform(0.5, 1.5, regions), control, **material)
     data["cells_a_region"] = rng.integers(1 + (regions == 1), 3)
     strain, kind = data["yield_strain"], _pick(rng, "von_mises", "von_mises", "L1", "two states")
     features.append(kind)
@@ -355,6 +359,20 @@ def damage(rng):
     )
 
 
+def ductile(rng):
+    """A point of `rislab.plasticity.ductile`, whose two thresholds depend on each other's state."""
+    strain, onset = _spread(rng, 2e-4, 1e-2), _spread(rng, 1.5, 20)  # the latter in yield strains
+    return _finish(
+        rng,
+        [],
+        convex=False,
+        loads=[_history(rng, strain * onset * rng.uniform(1.3, 3), 3)],
+        yield_strain=strain,
+        toughness=strain * (2 * onset - 1),  # 3 Gc / 8ℓ
+        ell=rng.uniform(0.3, 2),
+    )
+
+
 def truss(rng):
     """A von Mises truss of unit length and modulus, pushed through by a force."""
     slope, yields = rng.uniform(0.05, 0.3), rng.random() < 0.6
@@ -395,7 +413,7 @@ def plate(rng):
     control = _pick(rng, "force", "displacement")
     features = [control]
     # Kinematic hardening makes the plastic strain unique, and lifts the limit load.
-    data = _material(rng, 2, features, kinematic=True, laws=("linear", "Voce"))
+    data = _material(rng, 2, features, kinematic=True, laws=(None, None, "linear", "Voce"))
     reach = rng.uniform(0.8, 1.6) if control == "force" else data["yield_strain"] * 10
     data.update(control=control, columns=2, rows=rng.integers(1, 3))
     data.update(width=rng.uniform(0.8, 2), poisson=rng.uniform(0, 0.4))

@@ -19,6 +19,10 @@ from . import comparison, conditioning, draws, models, reference, statements
 
 MOST_REDRAWS = 100
 
+# A cached reference is good only for the code that made it.
+_SOURCES = (Path(module.__file__) for module in (draws, models, reference, conditioning))
+_VERSION = hashlib.sha256(b"".join(map(Path.read_bytes, _SOURCES))).hexdigest()[:12]
+
 
 @dataclass(frozen=True)
 class Family:
@@ -43,7 +47,8 @@ FAMILIES = {
     "plate": Family(draws.plate, models.plate, statements.plate, 1),
     "softening": Family(draws.softening, models.bar, statements.bar, 1),
     "damage": Family(draws.damage, models.Damage, statements.damage, 1),
-    "truss": Family(draws.truss, models.Truss, statements.truss, 2),
+    "truss": Family(draws.truss, models.Truss, statements.truss, 1),
+    "ductile": Family(draws.ductile, models.Ductile, statements.ductile, 1),
 }
 
 
@@ -84,10 +89,7 @@ def generate(name, seed, cache=None):
     """The first well-conditioned draw of a family from a seed, and its exact curve."""
     if cache is None:
         return _generate(name, seed)
-    sources = b"".join(
-        Path(m.__file__).read_bytes() for m in (draws, models, reference, conditioning)
-    )
-    path = Path(cache) / hashlib.sha256(sources).hexdigest()[:12] / f"{name}-{seed}.pickle"
+    path = Path(cache) / _VERSION / f"{name}-{seed}.pickle"
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)
         partial = path.with_suffix(".partial")
@@ -125,13 +127,21 @@ def _solve(name, draw, exact):
             reached = so_far.t[-1] / duration
             return [f"It crawls: {steps} steps and {jumps} jumps to t = {reached:.4f}."], 0.0, steps
         return [f"It raises {type(error).__name__}: {' '.join(str(error).split())}"], 0.0, steps
-    return *comparison.compare(reading, exact, draw.rtol, draw.convex), solution.steps
+    faults, worst = comparison.compare(reading, exact, draw.rtol, draw.convex)
+    if not FAMILIES[name].on_mesh and draw.block == 1:
+        at_rest = (solution.multiplier == 0) & (solution.t > 0)
+        t, z = reading.t[at_rest], solution.z[at_rest] / draw.units.length
+        faults += comparison.balance_faults(models.Array(draw), draw.loads, t, z, exact, draw.rtol)
+    return faults, worst, solution.steps
 
 
 def check(seed, name=None, cache=None):
     """Solves one problem on all ranks, and compares it with its reference."""
     name, began = name or family_of(seed), time.perf_counter()
-    draw, exact = _generate_once(name, seed, cache)
+    try:
+        draw, exact = _generate_once(name, seed, cache)
+    except reference.Unresolved as error:
+        return Outcome(name, seed, (), [f"The reference, not rislab, fails: {error}."], 0, 0, 0, 0)
     drawn = time.perf_counter()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

@@ -16,7 +16,12 @@ class Model:
     A subclass adds, as functions of the loads and the states: `energy`, `gradient`, `hessian`,
     `conjugate` (the energy's derivative by the loads), and `probes` (also of the path lengths).
     `probe_sizes` has the natural size of each probe by name, and `size` that of each block.
+
+    A model that never jumps may have a `return_map` of its own instead of the derivatives by the
+    states: from the loads and the old states and path lengths, to the new ones and `dissipated`.
     """
+
+    return_map = None
 
     def __init__(self, mass, up, down, *, stiffness, size, block=1):
         self.mass, self.block, self.nodes = np.asarray(mass, float), block, len(mass)
@@ -283,6 +288,38 @@ class Damage(Model):
 
     def probes(self, loads, z, q):
         return np.concatenate([self.conjugate(loads, z), z])
+
+
+class Ductile(Model):
+    """The states are p and α. Damage weakens the stress and the yield stress alike, so p is that of
+    perfect plasticity, and α follows from the elastic energy and the plastic work."""
+
+    def __init__(self, draw):
+        strain = draw.yield_strain
+        super().__init__([1, 1], 1.0, 1.0, stiffness=1.0, size=np.array([strain, 1]))
+        self.strain, self.toughness = strain, draw.toughness
+        self.probe_sizes = {"stress": 1.0, "p": strain, "alpha": 1.0, "path": strain}
+
+    @staticmethod
+    def _left(alpha):
+        return (1 - alpha) ** 2 + 1e-6
+
+    def return_map(self, loads, z, q):
+        p = np.clip(z[0], loads[0] - self.strain, loads[0] + self.strain)
+        path = q[0] + abs(p - z[0])
+        drive = (loads[0] - p) ** 2 / self.strain + 2 * path
+        alpha = max(z[1], 1 - self.toughness / max(drive, self.toughness))
+        dissipated = self._left(alpha) * path + self.toughness * alpha
+        return np.array([p, alpha]), np.array([path, alpha]), dissipated
+
+    def energy(self, loads, z):
+        return self.conjugate(loads, z)[0] * (loads[0] - z[0]) / 2
+
+    def conjugate(self, loads, z):
+        return self._left(z[1]) * (loads - z[0]) / self.strain
+
+    def probes(self, loads, z, q):
+        return np.array([*self.conjugate(loads, z), *z, q[0]])
 
 
 class Truss(Model):

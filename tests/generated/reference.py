@@ -44,17 +44,18 @@ class Curve:
     energy: np.ndarray
     dissipated: np.ndarray
     work: np.ndarray
+    turnover: float  # the work put in and taken out, or else what is dissipated, or a floor
     jumps: list
-
-    @property
-    def turnover(self):
-        return max(abs(np.diff(self.work)).sum(), self.dissipated[-1])
 
 
 def _lengths(model, vector):
     if model.block == 1:
         return abs(vector)
     return np.sqrt((vector * vector).reshape(-1, model.block).sum(axis=1))
+
+
+def _natural_energy(model):
+    return (model.mass * model.stiffness * model.size**2).min()
 
 
 def _threshold(model, direction):
@@ -87,8 +88,11 @@ def _radial_return(model, q, trial):
     return share.repeat(model.block) * trial, derivative.reshape(len(trial), -1), slips
 
 
+@np.errstate(over="ignore", invalid="ignore")  # an iteration that diverges only shortens the step
 def _return_map(model, old, t, loads, guess, convex):
     """One step of backward Euler. None if no stable state is found nearby."""
+    if model.return_map:
+        return Point(t, loads, *model.return_map(loads, old.z, old.q))
     compliance = (1 / (model.mass * model.stiffness)).repeat(model.block)
     size, identity = model.size.repeat(model.block), np.eye(len(guess))
     least, most, move = model.lower - old.z, model.upper - old.z, guess
@@ -138,6 +142,11 @@ def _velocity(model, loads, z, q):
     return np.maximum(velocity, brake * (model.lower - z)) / model.metric
 
 
+def imbalance(model, loads, z):
+    """How far the forces on scalar states that have not hardened exceed their thresholds."""
+    return abs(_velocity(model, loads, z, 0 * z) * model.metric).max()
+
+
 def _pause(speeds):
     speeds = np.array(speeds) + 1e-300
     before, after = np.maximum.accumulate(speeds), np.maximum.accumulate(speeds[::-1])[::-1]
@@ -155,7 +164,7 @@ def _flow(model, start, accuracy):
         moves = abs(velocity) * (threshold < 1e20)  # rounding at a bound is no forbidden move
         return np.concatenate([velocity, moves, [model.mass @ (threshold * moves)]])
 
-    sizes = np.r_[model.size, model.size, model.mass @ (model.stiffness * model.size**2)]
+    sizes = np.r_[model.size, model.size, _natural_energy(model)]
     first = np.r_[start.z, start.q, start.dissipated]
     flow = LSODA(rates, 0, first, 1e12 * relaxation.max(), rtol=accuracy, atol=accuracy * sizes)
     speeds = []
@@ -234,6 +243,8 @@ class _Tracer:
         at_middle, at_end = self.read(middle), self.read(end)
         bend, drift = at_middle - (self.readings[-1] + at_end) / 2, at_end - self.read(whole)
         error = (np.maximum(abs(bend), abs(drift)) / self.scales).max() / self.tolerance
+        if ((velocity == 0) != (end.z == middle.z)).any():
+            error *= 3  # slip begins or ends, and the middle sees only a part of such a kink
         if model.block == 1:  # the map is exact, but for a reversal within the step
             return [(middle, at_middle), (end, at_end)], error
         # Richardson's extrapolation, since backward Euler lags behind a force that turns.
@@ -270,7 +281,7 @@ class _Tracer:
 
     def curve(self):
         model, first = self.model, self.points[0]
-        if model.block == 1 and abs(_velocity(model, first.loads, first.z, first.q)).max() > 1e-9:
+        if model.start.any() and imbalance(model, first.loads, first.z) > 1e-9:
             self.jump(0.0)
         for until in sorted({1.0, *(round(t, 15) for load in self.loads for t in load.turns)}):
             self.follow(until)
@@ -283,7 +294,9 @@ class _Tracer:
         probes = dict(zip(model.probe_sizes, np.array(self.readings).T, strict=True))
         scales = {name: max(np.ptp(probes[name]), NIL * s) for name, s in model.probe_sizes.items()}
         energy = np.array([model.energy(*pair) for pair in zip(loads, z, strict=True)])
-        return Curve(t, z, probes, scales, energy, dissipated, np.r_[0, work.cumsum()], self.jumps)
+        turnover = max(abs(work).sum(), dissipated[-1], NIL * _natural_energy(model))
+        work = np.r_[0, work.cumsum()]
+        return Curve(t, z, probes, scales, energy, dissipated, work, turnover, self.jumps)
 
 
 def sketch(model, loads, convex):

@@ -13,6 +13,7 @@ import ufl
 from dolfinx import fem, mesh
 
 import rislab
+from rislab import plasticity
 from rislab.fem import FormProblem, PathLength, reaction
 from rislab.plasticity import plastic_strain, stress, tensor, von_mises
 
@@ -228,6 +229,28 @@ def damage(draw):
     body.probe_regions("alpha", alpha)
     dissipation = rislab.L1(up=body.by_region(body.stress * draw.toughness), down=math.inf)
     return body.stated(energy, alpha, dissipation, bounds=(0, draw.most), metric=draw.metric)
+
+
+def ductile(draw):
+    body = _rod(draw, [1.0])
+    u, p = body.load(0, 1.0) * ufl.SpatialCoordinate(body.mesh)[0], plastic_strain(body.mesh)
+    alpha = fem.Function(fem.functionspace(body.mesh, ("Lagrange", 1)), name="damage")
+    young, ell = body.constant(body.stress / draw.yield_strain), draw.ell * body.length
+    density, dissipation = plasticity.ductile(
+        u,
+        p,
+        alpha,
+        E=young,
+        nu=0.3,
+        yield_stress=body.constant(body.stress),
+        Gc=body.constant(8 / 3 * ell * body.stress * draw.toughness),
+        ell=body.constant(ell),
+    )
+    body.probe("stress", ((1 - alpha) ** 2 + 1e-6) * young * (u.dx(0) - p), body.stress)
+    body.probe("p", p, 1.0)
+    body.probe("alpha", alpha, 1.0)
+    body.probe("path", PathLength(p, name="travelled"), 1.0)
+    return body.stated(density * ufl.dx, [p, alpha], dissipation, bounds=[None, (0, 1)])
 
 
 def truss(draw):
