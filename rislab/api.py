@@ -45,7 +45,9 @@ def solve(
     settings = Settings.create(t_end, tol, tau, scheme, options)
     folder = _folder(out, resume, overwrite)
     with SignalWatch(active=folder is not None) as signals:
-        with results.claim(folder, problem._team(), resume, overwrite) if folder else nullcontext():
+        with (
+            results.claim(folder, problem._ranks(), resume, overwrite) if folder else nullcontext()
+        ):
             return run(problem, settings, folder, signals)
 
 
@@ -71,11 +73,11 @@ def solve_nested(
     levels = [Settings.create(t_end, tol, tau, "lagged", options) for tol in tols]
     if not tols or any(fine >= coarse for coarse, fine in itertools.pairwise(tols)):
         raise InputError("tols is not a list of falling tolerances. Give one such as [1e-2, 1e-3].")
-    folder, team = _folder(out, resume, overwrite), problem._team()
+    folder, ranks = _folder(out, resume, overwrite), problem._ranks()
 
     solutions, grid = [], np.zeros(1)
     with SignalWatch(active=folder is not None) as signals:
-        claim = results.claim(folder, team, resume, overwrite, nested=True) if folder else None
+        claim = results.claim(folder, ranks, resume, overwrite, nested=True) if folder else None
         with claim or nullcontext():
             for number, settings in enumerate(levels, start=1):
                 level = folder and results.level(folder, number)

@@ -149,7 +149,7 @@ def _run(arguments: argparse.Namespace) -> None:
     else:
         settings["scheme"] = arguments.scheme or "lagged"
         solutions = rislab.solve_nested(problem, tols=tols, **settings)
-    if problem._team().rank == 0 and not arguments.quiet:
+    if problem._ranks().rank == 0 and not arguments.quiet:
         print(*solutions, f"The results are in {arguments.out}", sep="\n")
 
 

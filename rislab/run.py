@@ -14,7 +14,7 @@ from rislab.output.solution import History, Solution
 from rislab.stepping.loop import Stepper
 from rislab.stepping.settings import Settings
 from rislab.system.model import Problem
-from rislab.system.team import Vector
+from rislab.system.ranks import Vector
 
 
 def run(
@@ -47,13 +47,13 @@ class _Run:
 
     def __init__(self, stepper: Stepper, history: History, seconds: float) -> None:
         self._stepper, self._history, self._seconds = stepper, history, seconds
-        self._team = stepper.model.team
+        self._ranks = stepper.model.ranks
 
     def complete(self, signals: SignalWatch) -> Solution:
         self._start()
         settings = self._stepper.settings
         try:
-            with Progress(settings.t_end, settings.progress and self._team.rank == 0) as progress:
+            with Progress(settings.t_end, settings.progress and self._ranks.rank == 0) as progress:
                 while self._advance():
                     progress.show(self._stepper.step)
                     self._checkpoint_or_stop(signals)
@@ -62,7 +62,7 @@ class _Run:
                 self.recorder.finish(solution)
         except Exception as error:
             # Other errors may have struck this rank alone, which must then not communicate.
-            if isinstance(error, RislabError) or self._team.size == 1:
+            if isinstance(error, RislabError) or self._ranks.size == 1:
                 self._salvage(error)
             raise
         return solution
@@ -91,9 +91,9 @@ class _Run:
     def _checkpoint_or_stop(self, signals: SignalWatch) -> None:
         if self.recorder is None:
             return
-        signalled, due = self._team.sum(signals.received, self.recorder.checkpoint_is_due())
+        signalled, due = self._ranks.sum(signals.received, self.recorder.checkpoint_is_due())
         if signalled:
-            number = max(self._team.gather(signals.received))
+            number = max(self._ranks.gather(signals.received))
             step = self._stepper.step
             error = Interrupted(
                 f"{signal.Signals(number).name} stopped the run after step {step.k}, at "
@@ -118,4 +118,4 @@ class _Run:
                 self.recorder.abandon(solution, error)
 
     def _solution(self) -> Solution:
-        return self._history.solution(asdict(self._team.work), self._seconds)
+        return self._history.solution(asdict(self._ranks.work), self._seconds)

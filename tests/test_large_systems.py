@@ -131,21 +131,21 @@ def test_multigrid_gives_way_to_a_direct_solve_where_it_stalls():
 @pytest.mark.parametrize("degree", [1, 2])
 def test_a_patch_has_the_derivatives_of_the_whole(degree):
     with strip(44, degree, nu=0.3)._open() as model:
-        x = 0.5 * noise(model.keys)
+        x = 0.5 * noise(model.unknowns.keys())
         group = model.unknowns.groups[0]
         moving = np.zeros(len(x), dtype=bool)
         group.table(moving)[:, 0] = np.linalg.norm(group.points - [0.5, 0.1, 0], axis=1) < 0.13
-        patch = model.patch(moving)
+        patch = model.algebra.patch(moving)
         places = patch.places
         assert moving[places].sum() == moving.sum()
         assert 0 < WORLD.allreduce(len(places)) < WORLD.allreduce(len(x)) / 4
 
         y, v = x.copy(), np.zeros_like(x)
-        v[places] = noise(model.keys + 1)[places]
+        v[places] = noise(model.unknowns.keys() + 1)[places]
         y += v / 3
-        (before, _), (after, gradient) = (model.evaluate(1.0, each) for each in (x, y))
-        model.engine.assemble_hessian(y)
-        curved = model.engine.curve(v)
+        (before, _), (after, gradient) = (model.energy.landscape(1.0, x).evaluate(each) for each in (x, y))
+        model.algebra.engine.assemble_hessian(y)
+        curved = model.algebra.engine.curve(v)
 
         patch.hold(x)
         (start, _), (end, local) = (patch.evaluate(each[places]) for each in (x, y))

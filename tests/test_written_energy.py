@@ -120,14 +120,14 @@ def test_generated_sums_match_plain_assembly(cell, seed):
             )
 
         for time in (0.3, 0.95):
-            share, gradient = model.evaluate(time, x)
+            share, gradient = model.energy.landscape(time, x).evaluate(x)
             assert WORLD.allreduce(share) == pytest.approx(oracle(x), rel=1e-12)
             assert WORLD.allreduce(gradient @ a) == pytest.approx(slope(oracle, a)(x), rel=1e-7)
-            engine = model.engine
+            engine = model.algebra.engine
             engine.assemble_hessian(x)
             expected = slope(slope(oracle, a), b)(x)
             assert WORLD.allreduce(engine.curve(a) @ b) == pytest.approx(expected, rel=1e-7)
-            probes = model.probe(rislab.system.model.Point(time, x, 0.0, gradient))
+            probes = model.probe(rislab.system.energy.Point(time, x, 0.0, gradient))
             assert probes["all"] == pytest.approx(oracle(x), rel=1e-12)
 
 
@@ -164,7 +164,7 @@ def test_a_quadrature_element_sets_the_rule_of_its_whole_integral():
     q = fem.Function(fem.functionspace(z.function_space.mesh, element))
     q.x.array[:] = 1.0
     with FormProblem((q * z + z**2) * dx, z, t, rislab.L1(1.0))._open() as model:
-        assert greatest(abs(model.engine.assemble_hessian(model.initial) - 0.5)) < 1e-14
+        assert greatest(abs(model.algebra.engine.assemble_hessian(model.initial) - 0.5)) < 1e-14
 
 
 def test_a_view_of_a_load_moves_with_it():

@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from rislab.errors import StepFailure
-from rislab.system.engine import MAX_ITERATIONS, TOLERANCE, Border, Iteration
-from rislab.system.resistance import Blocks
-from rislab.system.team import EPS, Vector, Work
+from rislab.system.constants import MAX_ITERATIONS, TOLERANCE
+from rislab.system.engine import Blocks, Border, Iteration
+from rislab.system.ranks import EPS, Vector, Work
 
 
 class DenseEngine:

@@ -6,7 +6,7 @@
 import numpy as np
 
 import rislab
-from rislab.system.team import Vector
+from rislab.system.ranks import Vector
 
 settings = {"t_end": 5.0, "tol": 1e-4}
 

@@ -14,11 +14,12 @@ from ufl.algorithms import extract_type
 
 from rislab.fem.assembly import forms
 from rislab.fem.assembly.derivatives import Derivatives
+from rislab.fem.fields import Fields
+from rislab.fem.ranks import MpiRanks
 from rislab.fem.statement.statement import Statement
-from rislab.fem.team import MpiTeam
-from rislab.system.model import Fingerprint, Model, Point
+from rislab.system.model import Fingerprint, Model
 from rislab.system.noise import scrambled
-from rislab.system.team import Indices, Vector, Work
+from rislab.system.ranks import Indices, Vector, Work
 
 type Conditions = Callable[[float, Vector], Vector]
 """Puts the Dirichlet values of a time into a vector."""
@@ -28,13 +29,13 @@ type Conditions = Callable[[float, Vector], Vector]
 def take(
     model: Model,
     statement: Statement,
-    with_conditions: Conditions,
+    fields: Fields,
     numbers: Indices,
     t_end: float,
     version: int,
 ) -> Fingerprint:
     """`numbers` are those that this format gives the nodes of the mesh."""
-    team, resistance = model.team, model.resistance
+    ranks, dissipation = model.ranks, model.dissipation.initial
     noise = scrambled(statement.unknowns.keys(numbers)) / 2.0**64
 
     def digest(*vectors: Vector) -> list[float]:
@@ -45,23 +46,20 @@ def take(
             values, weights = np.where(finite, vector, 0.0), 1 + noise
             shares += [weights @ np.abs(values), weights @ (2 * np.abs(values) + values)]
             shares.append(weights @ ~finite)
-        return team.sum(*shares)
+        return ranks.sum(*shares)
 
-    near, far = (
-        np.clip(model.initial + size * noise, resistance.lower, resistance.upper)
-        for size in (1e-3, 0.7)
-    )
+    near, far = (dissipation.box.clip(model.initial + size * noise) for size in (1e-3, 0.7))
     times = np.linspace(0, t_end, 9).tolist()
     derivatives = _of_format_1(statement) if version == 1 else statement.derivatives
     behaviour = []
     for t, x in [*((t, near) for t in times), (t_end, far)]:
-        model.set_time(t)
+        fields.set_time(t)
         behaviour.append(digest(derivatives.evaluate(t, x)[1]))
     first, positions = statement.states[0], np.zeros((3, len(noise)))
     positions[:, first.indices[:, 0]] = first.group.points.T
     norms = np.zeros_like(noise)
-    for norm in resistance.norms:
-        norms[norm.groups] = norm.threshold[:, None]
+    for nodes, stable in dissipation.surfaces:
+        norms[nodes] = stable.threshold[:, None]
     written = [
         each.written for state in statement.states for each in state.thresholds if each.varies
     ]
@@ -69,16 +67,16 @@ def take(
         "mesh": [*_connectivity(statement, numbers), *digest(*positions)],
         "energy": [value for values in behaviour for value in values]
         + _numbers(statement, statement.source),
-        "loads": _loads(model, statement, with_conditions, t_end, digest),
+        "loads": _loads(model, statement, fields, t_end, digest),
         "initial state": digest(model.initial),
-        "dissipation or the Dirichlet nodes": digest(resistance.l1.up, resistance.l1.down),
+        "dissipation or the Dirichlet nodes": digest(dissipation.box.up, dissipation.box.down),
         "thresholds": digest(norms)
         + [value for each in written for value in _numbers(statement, each)],
-        "bounds": digest(resistance.lower, resistance.upper),
+        "bounds": digest(dissipation.box.lower, dissipation.box.upper),
         "metric": digest(model.metric.apply(noise)),
         "probes": repr(list(statement.probes)),
     }
-    model.expose(Point(0.0, model.initial, 0.0, model.initial))
+    fields.show(0.0, model.initial)
     return result
 
 
@@ -86,7 +84,7 @@ def _of_format_1(statement: Statement) -> Derivatives:
     """Format 1 gave each term of a sum the quadrature rule that it would get alone."""
     energy = ufl.Form([term for each in statement.source.integrals() for term in forms.terms(each)])
     loads = dict.fromkeys([statement.time, *statement.loads], math.inf)
-    derivatives = Derivatives(energy, statement.unknowns, loads, MpiTeam(statement.unknowns.comm))
+    derivatives = Derivatives(energy, statement.unknowns, loads, MpiRanks(statement.unknowns.comm))
     derivatives.begin(Work())
     return derivatives
 
@@ -115,7 +113,7 @@ def _numbers(statement: Statement, form: ufl.Form) -> list[float]:
 def _loads(
     model: Model,
     statement: Statement,
-    with_conditions: Conditions,
+    fields: Fields,
     t_end: float,
     digest: Callable[[Vector], list[float]],
 ) -> list[float]:
@@ -124,10 +122,10 @@ def _loads(
     constants = [target for target in statement.loads if isinstance(target, fem.Constant)]
     samples = []
     for t in np.union1d(np.linspace(0, t_end, 501), corners).tolist() if constants else []:
-        model.set_time(t)
+        fields.set_time(t)
         samples.append([value for target in constants for value in np.ravel(target.value)])
     values = np.array(samples).reshape(len(samples), -1 if samples else 0)
     weights = 1 + scrambled(np.arange(len(values))) / 2.0**64
     sums = [*weights @ np.abs(values), *weights @ (2 * np.abs(values) + values)]
-    held = [digest(with_conditions(t, model.initial)) for t in np.linspace(0, t_end, 9)]
+    held = [digest(fields.with_conditions(t, model.initial)) for t in np.linspace(0, t_end, 9)]
     return [len(corners), float(corners.sum()), *sums, *np.ravel(held)]

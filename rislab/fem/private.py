@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from rislab.system.team import Mask
+from rislab.system.ranks import Mask
 
 
 def holds(field: fem.Function, bc: fem.DirichletBC) -> bool:

@@ -24,8 +24,8 @@ from rislab.fem.assembly.unknowns import (
 )
 from rislab.fem.statement.statement import Statement
 from rislab.output.files import unused, writing
-from rislab.system.model import Point
-from rislab.system.team import Team, Vector
+from rislab.system.energy import Point
+from rislab.system.ranks import Ranks, Vector
 
 # VTK's number for each cell, and its order of the vertices.
 _CELLS = {
@@ -113,8 +113,8 @@ def _for_paraview(values: NDArray[Any], shape: tuple[int, ...]) -> NDArray[Any]:
 
 
 class VtuWriter:
-    def __init__(self, statement: Statement, team: Team) -> None:
-        self._statement, self._unknowns, self._team = statement, statement.unknowns, team
+    def __init__(self, statement: Statement, ranks: Ranks) -> None:
+        self._statement, self._unknowns, self._ranks = statement, statement.unknowns, ranks
 
     @cached_property
     def _grid(self) -> _Grid:
@@ -134,7 +134,7 @@ class VtuWriter:
         active = grid.values(first).any(axis=1).astype(np.uint8)
         unknowns.write(0 * moved if mode is None else mode)
         shape = grid.values(first)
-        shape /= self._team.max(np.abs(shape).max(initial=0.0)) or 1.0
+        shape /= self._ranks.max(np.abs(shape).max(initial=0.0)) or 1.0
         unknowns.write(point.x)
 
         names: set[str] = set()
@@ -174,7 +174,7 @@ class VtuWriter:
         mode: Vector | None,
         accumulated: list[Vector],
     ) -> str:
-        team = self._team
+        ranks = self._ranks
         current = self._unknowns.read()
         data = self._data(point, moved, mode, accumulated)
         self._unknowns.write(current)
@@ -182,12 +182,12 @@ class VtuWriter:
             '<FieldData><DataArray type="Float64" Name="t" NumberOfTuples="1" format="ascii">'
             f"{point.t!r}</DataArray></FieldData>\n"
         )
-        pieces = [f"{stem}-{rank}.vtu" for rank in range(team.size)]
-        name = pieces[0] if team.size == 1 else f"{stem}.pvtu"
-        with writing(folder, team):
+        pieces = [f"{stem}-{rank}.vtu" for rank in range(ranks.size)]
+        name = pieces[0] if ranks.size == 1 else f"{stem}.pvtu"
+        with writing(folder, ranks):
             folder.mkdir(exist_ok=True)
-            (folder / pieces[team.rank]).write_bytes(self._piece(time, data))
-            if team.rank == 0 and team.size > 1:
+            (folder / pieces[ranks.rank]).write_bytes(self._piece(time, data))
+            if ranks.rank == 0 and ranks.size > 1:
                 (folder / name).write_bytes(self._joint(time, data, pieces))
         return name
 

@@ -1,49 +1,38 @@
 """The distance of a force from the stable set, in the dual norm of V."""
 
-import math
-
-import numpy as np
-
 from rislab.increment.newton import Descent
-from rislab.increment.scaling import Tangent
 from rislab.increment.subproblem import Subproblem
-from rislab.system.model import Model
-from rislab.system.resistance import Resistance
-from rislab.system.team import Vector
+from rislab.increment.tangent import Tangent
+from rislab.system.energy import Landscape
+from rislab.system.engine import Engine
+from rislab.system.metric import Metric
+from rislab.system.nodal import NodalDissipation
+from rislab.system.ranks import Ranks, Vector
 
 
 class Distance:
-    """Closed form for a lumped V. Otherwise `‖w‖_V`, where w minimises `½‖w‖²_V + g·w + R(w)`."""
+    """Closed form without an engine for V. Else `‖w‖_V`, where w minimises `½‖w‖² + g·w + R(w)`."""
 
-    def __init__(self, model: Model) -> None:
-        self._metric, self._team = model.metric, model.team
-        self._origin = np.zeros_like(model.initial)
-        engine = model.metric_engine
-        self._tangent = None if engine is None else Tangent(engine, model.team, len(self._origin))
+    def __init__(self, metric: Metric, engine: Engine | None, ranks: Ranks) -> None:
+        self._metric, self._ranks = metric, ranks
+        self._tangent = None if engine is None else Tangent(engine, ranks, len(metric.diagonal))
         self._last: Vector | None = None
 
-    def squared_share(self, gradient: Vector, resistance: Resistance) -> float:
-        """This rank's share of the squared distance, so that callers can merge reductions.
-
-        `resistance` has no bounds.
-        """
+    def squared_share(self, gradient: Vector, unbounded: NodalDissipation) -> float:
+        """This rank's share of the squared distance, so that callers can merge reductions."""
         metric = self._metric
         if self._tangent is None:
-            return float(resistance.excess(gradient) ** 2 @ metric.inverse_diagonal)
-
+            return float(unbounded.excess(gradient) ** 2 @ metric.inverse_diagonal)
         load = gradient * metric.measured
 
         def evaluate(w: Vector) -> tuple[float, Vector]:
             pushed = metric.apply(w)
             return float((0.5 * pushed + load) @ w), pushed + load
 
-        resistance = resistance.holding(~metric.measured)
-        problem = Subproblem(evaluate, self._origin, resistance, metric, math.inf, self._team)
+        dissipation = unbounded.holding(~metric.measured)
+        problem = Subproblem(Landscape(evaluate), 0 * load, dissipation, metric, self._ranks)
         descent = Descent(self._tangent, problem, problem.at_rest(0.0, load))
         found = descent.solve(self._last)
-        self._team.work.auxiliary_iterations += descent.iterations
+        self._ranks.work.auxiliary_iterations += descent.iterations
         self._last = found.v
         return float(found.normal @ found.v)
-
-    def __call__(self, gradient: Vector, resistance: Resistance) -> float:
-        return math.sqrt(max(self._team.sum(self.squared_share(gradient, resistance))[0], 0.0))

@@ -6,16 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rislab.system.team import Team, Vector
+from rislab.system.constants import LANCZOS_VECTORS
+from rislab.system.ranks import Ranks, Vector
 
 type Operator = Callable[[Vector], Vector]
-
-_MAX_LANCZOS = 12  # vectors kept, before a restart
-
-
-class Accuracy(NamedTuple):
-    error: float  # of the value, relative to its distance from the shift
-    iterations: int
+type Accuracy = tuple[float, int]
+"""The error of the value, relative to its distance from the shift, and the most iterations."""
 
 
 class Mode(NamedTuple):
@@ -24,26 +20,26 @@ class Mode(NamedTuple):
 
 
 def by_lanczos(
-    start: Vector, inverse: Operator, mass: Operator, shift: float, accuracy: Accuracy, team: Team
+    start: Vector, inverse: Operator, mass: Operator, shift: float, accuracy: Accuracy, ranks: Ranks
 ) -> Mode:
     """`inverse` is that of the positive `A + shift·M`, and exact."""
-    basis, weighted = np.empty((2, _MAX_LANCZOS, len(start)))
-    projection = np.zeros((_MAX_LANCZOS, _MAX_LANCZOS))
+    basis, weighted = np.empty((2, LANCZOS_VECTORS, len(start)))
+    projection = np.zeros((LANCZOS_VECTORS, LANCZOS_VECTORS))
     vector, pushed = start, mass(start)
-    norm, k = math.sqrt(team.sum(vector @ pushed)[0]), 0
-    for _ in range(accuracy.iterations):
+    norm, k = math.sqrt(ranks.sum(vector @ pushed)[0]), 0
+    for _ in range(accuracy[1]):
         basis[k], weighted[k] = vector / norm, pushed / norm
         vector = inverse(weighted[k])
         k += 1
-        projection[k - 1, :k] = parts = team.sum(*(weighted[:k] @ vector).tolist())
+        projection[k - 1, :k] = parts = ranks.sum(*(weighted[:k] @ vector).tolist())
         vector -= parts @ basis[:k]
         pushed = mass(vector)
-        norm = math.sqrt(max(team.sum(vector @ pushed)[0], 0.0))
+        norm = math.sqrt(max(ranks.sum(vector @ pushed)[0], 0.0))
         values, vectors = np.linalg.eigh(projection[:k, :k]) if k > 1 else (parts, np.ones((1, 1)))
         value, shape = values[-1], vectors[:, -1] @ basis[:k]
-        if not (norm * vectors[-1, -1] / value) ** 2 > accuracy.error:
+        if not (norm * vectors[-1, -1] / value) ** 2 > accuracy[0]:
             break
-        if k == _MAX_LANCZOS:
+        if k == LANCZOS_VECTORS:
             vector, pushed, norm, k = shape, mass(shape), 1.0, 0
     return Mode(1 / float(value) - shift, shape)
 
@@ -54,7 +50,7 @@ def by_lobpcg(
     precondition: Operator,
     shift: float,
     accuracy: Accuracy,
-    team: Team,
+    ranks: Ranks,
 ) -> Mode:
     """`operators` are A and M. The search stays in the range of `precondition`."""
 
@@ -62,17 +58,17 @@ def by_lobpcg(
         return np.array([x, *(operator(x) for operator in operators)])
 
     mode = with_products(start)
-    stiffness, mass = team.sum(*(mode[1:] @ mode[0]))
+    stiffness, mass = ranks.sum(*(mode[1:] @ mode[0]))
     value, mode = stiffness / mass, mode / math.sqrt(mass)
     last_change: list[Vector] = []
-    for _ in range(accuracy.iterations):
+    for _ in range(accuracy[1]):
         residual = mode[1] - value * mode[2]
         search = with_products(precondition(residual))
         space = np.array([mode, search, *last_change])
         size = len(space)
         products = space.reshape(3 * size, len(start)) @ space[:, 0].T
-        error, *entries = team.sum(residual @ search[0], *products.ravel().tolist())
-        if not abs(error) > accuracy.error * abs(value + shift):
+        error, *entries = ranks.sum(residual @ search[0], *products.ravel().tolist())
+        if not abs(error) > accuracy[0] * abs(value + shift):
             break
         _, stiffnesses, masses = np.reshape(entries, (size, 3, size)).transpose(1, 0, 2)
         value, weights = _lowest_of_small(stiffnesses, masses)

@@ -5,42 +5,42 @@ are cheap. The outcome is only a proposal: it counts if it lowers the objective 
 """
 
 import math
+from contextlib import suppress
 
 import numpy as np
 
 from rislab.errors import StepFailure
 from rislab.increment.newton import Descent
-from rislab.increment.scaling import Tangent
 from rislab.increment.subproblem import Iterate, Subproblem
+from rislab.increment.tangent import Tangent
+from rislab.system.constants import PATCH_SHARE, SHIFTS_BEFORE_LEAVING
+from rislab.system.energy import Landscape
+from rislab.system.engine import Algebra, Patch
 from rislab.system.metric import Metric
-from rislab.system.model import Model, Patch
-from rislab.system.team import Vector
-
-_MOVING = 0.1  # of the greatest move of a state
-_REDUCTION = 0.1  # of the residual: the held rest is no more exact than that
-_PATIENCE = 3  # with shifts, over that of the whole
+from rislab.system.ranks import Mask, Ranks, Vector
 
 
 class LocalSolver:
-    def __init__(self, model: Model) -> None:
-        self._model, self._team = model, model.team
+    def __init__(self, algebra: Algebra, is_state: Mask, ranks: Ranks) -> None:
+        self._algebra, self._ranks = algebra, ranks
+        self._states = algebra.states or [np.flatnonzero(is_state)]
+        self._block_of = np.empty(len(is_state), dtype=int)
+        for number, block in enumerate(algebra.blocks):
+            self._block_of[block] = number
         self._patch: Patch | None = None
         self._has_paid = False  # whether the last patch took more than one iteration
 
     def finds_patch(self, v: Vector, is_hard: bool) -> bool:
         """Whether the move `v` keeps to a small part of the body, and a patch promises to pay."""
-        model, moving = self._model, np.zeros(len(v), dtype=bool)
-        if is_hard or self._has_paid:
-            for state in model.states or [np.flatnonzero(model.metric.measured)]:
-                sizes = np.abs(v[state])
-                moving[state] = sizes > _MOVING * self._team.max(float(sizes.max(initial=0.0)))
-        patch = model.patch(moving)
+        algebra, moving = self._algebra, np.zeros(len(v), dtype=bool)
+        for state in self._states if is_hard or self._has_paid else ():
+            sizes = np.abs(v[state])
+            moving[state] = sizes > PATCH_SHARE * self._ranks.max(float(sizes.max(initial=0.0)))
+        patch = algebra.patch(moving) if algebra.patch else None
         if patch is not None and patch is not self._patch:
-            numbers = np.empty(len(v), dtype=int)
-            for number, block in enumerate(model.blocks):
-                numbers[block] = number
-            blocks = [np.flatnonzero(numbers[patch.places] == k) for k in range(len(model.blocks))]
-            self._tangent = Tangent(patch.engine, self._team, len(patch.places), blocks)
+            numbers = self._block_of[patch.places]
+            blocks = [np.flatnonzero(numbers == k) for k in range(len(algebra.blocks))]
+            self._tangent = Tangent(patch.engine, self._ranks, len(numbers), blocks)
         self._patch = patch
         return patch is not None
 
@@ -57,7 +57,7 @@ class LocalSolver:
         if to_sphere and not start.on_sphere:
             states, to_sphere = local.retract(v * local.metric.measured, local.limits, True)
             v = np.where(local.metric.measured, states, v)
-        found = self._descend(local, local.at(v, to_sphere), _PATIENCE * shifts)
+        found = self._descend(local, local.at(v, to_sphere), SHIFTS_BEFORE_LEAVING * shifts)
         v = start.v.copy()
         v[places] = found.v
         trial = problem.at(v, found.on_sphere)
@@ -66,13 +66,11 @@ class LocalSolver:
     def _descend(self, local: Subproblem, start: Iterate, shifts: float) -> Iterate:
         """As far as it gets. A failure is for the whole problem to meet, and to report."""
         descent = None
-        try:
-            descent = Descent(self._tangent, local, start, _REDUCTION)
+        with suppress(StepFailure):
+            descent = Descent(self._tangent, local, start, PATCH_SHARE)
             descent.resume(start, shifts)
-        except StepFailure:
-            pass
         iterations = descent.iterations if descent else 0
-        self._team.work.patch_iterations += iterations
+        self._ranks.work.patch_iterations += iterations
         self._has_paid = iterations > 1
         return descent.current if descent and iterations else start
 
@@ -89,14 +87,14 @@ class LocalSolver:
             share, gradient = patch.evaluate(x)
             return share + float(defect @ (x - values)), gradient + defect
 
-        (inside,) = self._team.sum(start.normal[places] @ start.v[places])
+        (inside,) = self._ranks.sum(start.normal[places] @ start.v[places])
         return Subproblem(
-            evaluate,
+            Landscape(evaluate),
             problem.origin[places],
-            problem.resistance.on(places),
+            problem.dissipation.on(places),
             Metric(problem.metric.diagonal[places]),
+            self._ranks,
             math.sqrt(max(problem.radius**2 - start.norm**2, 0.0) + inside),
-            self._team,
             # What drives a jump is the give of the whole body, which the patch does not feel.
             least_multiplier=-math.inf if to_sphere else 0.0,
         )

@@ -13,22 +13,16 @@ import numpy as np
 
 from rislab.errors import NOT_FINITE, StepFailure
 from rislab.increment import rounding
-from rislab.increment.scaling import Tangent
 from rislab.increment.subproblem import Iterate, Subproblem
-from rislab.system.engine import TOLERANCE, Border
-from rislab.system.resistance import Linearisation
-from rislab.system.team import Vector
-
-_ARMIJO = 1e-4
-_MAX_BACKTRACKS = 30
-_MAX_SHIFTS = 30
-_SLOW = 0.2  # a contraction that shows a front on its way
-# A symmetric saddle repels too slowly to leave. It is stationary, so in the end it will do.
-_ITERATIONS_AVOIDING_SADDLES = 25
+from rislab.increment.tangent import Tangent
+from rislab.system import constants as c
+from rislab.system.engine import Border
+from rislab.system.nodal import Linearisation
+from rislab.system.ranks import Vector
 
 
-class NotConvex(StepFailure):
-    """The iteration has needed more shifts than it was given."""
+class _OutOfShifts(StepFailure):
+    """Gets out of the engine's loop."""
 
 
 class Local(Protocol):
@@ -58,46 +52,57 @@ class Descent:
         local: Local | None = None,
     ) -> None:
         """It ends early once the residual at rest has shrunk by the factor `reduction`."""
-        self._tangent, self._engine, self._team = tangent, tangent.engine, tangent.team
+        self._tangent, self._engine, self._ranks = tangent, tangent.engine, tangent.ranks
         self._problem, self._rest, self._reduction = problem, rest, reduction
         self._unit, self._local = tangent.unit, local
-        self.iterations = 0
+        self.iterations, self.converged = 0, True
         self._fresh = False  # whether the Hessian is that of `current`
-        # Where a state has a say, the equilibrium fields are taken to be in balance at rest.
-        drive_squared, unbalanced, self._has_state = self._team.sum(
-            rest.residual**2 @ problem.metric.inverse_diagonal,
-            np.count_nonzero(rest.residual),
-            np.count_nonzero(problem.metric.measured),
+        driving_squared, self._unbalanced = self._ranks.sum(
+            rest.residual**2 @ problem.metric.inverse_diagonal, np.count_nonzero(rest.residual)
         )
-        if not math.isfinite(drive_squared + rest.energy):
+        if not math.isfinite(driving_squared + rest.energy):
             raise StepFailure(NOT_FINITE)
-        self._is_driven = bool(drive_squared if self._has_state else unbalanced)
-        self._drive_shift = math.sqrt(drive_squared) / problem.radius
+        self._is_driven = driving_squared > 0
+        self._first_multiplier = math.sqrt(driving_squared) / problem.radius
 
     @cached_property
     def _error_at_rest(self) -> float:
         """Sets the scales too."""
         tangent, problem, rest = self._tangent, self._problem, self._rest
-        scales = None if tangent.x is None else tangent.scales(problem, rest, self._drive_shift)
+        scales = (
+            None if tangent.x is None else tangent.scales(problem, rest, self._first_multiplier)
+        )
         # The last Hessian may be from a wild trial, beside which any force looks like rounding.
         if scales is None or scales.by_hessian:
-            tangent.assemble(rest.x)
-            scales = tangent.scales(problem, rest, self._drive_shift)
-        self._force, self.rounding = scales.force, scales.rounding
-        decisive = rest.residual * problem.metric.measured if self._has_state else rest.residual
-        error = tangent.size(decisive) / self._force if self._force else 0.0
-        self._force *= max(1.0, self._reduction * error / TOLERANCE)
+            tangent.assemble(problem, rest.x)
+            scales = tangent.scales(problem, rest, self._first_multiplier)
+        self._force, self._weights, self.rounding, _ = scales
+        decisive = (
+            rest.residual * problem.metric.measured if problem.landscape.settle else rest.residual
+        )
+        error = self._error_of(decisive) if self._force else 0.0
+        self._force *= max(1.0, self._reduction * error / c.TOLERANCE)
         return error
+
+    def _error_of(self, residual: Vector) -> float:
+        size = self._ranks.norm(residual, self._weights**2)
+        return size / self._force if self._force else size and math.inf
+
+    def is_small(self, residual: Vector, tolerance: float) -> bool:
+        """By the scales of this solve."""
+        _ = self._error_at_rest
+        return self._error_of(residual) <= tolerance
 
     @property
     def stays(self) -> bool:
-        """Whether `rest` is stationary already."""
-        return not self._is_driven or self._error_at_rest <= TOLERANCE
+        """Whether `rest` is stationary already. Fields that can settle are taken to have."""
+        is_pushed = self._is_driven if self._problem.landscape.settle else self._unbalanced
+        return not is_pushed or self._error_at_rest <= c.TOLERANCE
 
     def solve(
         self, guess: Vector | None = None, on_sphere: bool = False, shifts: float = math.inf
     ) -> Iterate:
-        """Raises `NotConvex` after more than `shifts` iterations that needed a shift."""
+        """It gives up, not `converged`, after more than `shifts` iterations that need a shift."""
         problem, start = self._problem, self._rest
         if self.stays:
             return start
@@ -118,24 +123,26 @@ class Descent:
         """Go on from any point, even if `rest` is stationary."""
         _ = self._error_at_rest
         # There may be no force at play at rest, so those at the start count too.
-        there = self._tangent.scales(self._problem, start, self._drive_shift)
+        there = self._tangent.scales(self._problem, start, self._first_multiplier)
         self._force = max(self._force, there.force)
         self.rounding = max(self.rounding, there.rounding)
         self._tangent.stale = True
         return self._iterate(start, shifts)
 
     def _iterate(self, start: Iterate, shifts: float) -> Iterate:
-        self.current, self.error = start, self._tangent.size(start.residual) / self._force
+        self.current, self.error = start, self._error_of(start.residual)
         self._shifts_left, self._last_shift = shifts, 0.0
-        self._first = self.iterations
         self._fresh, self._first_was_slow = False, False
         self._response: Vector | None = None  # of the Jacobian to the sphere's normal
-        self._engine.iterate(self)
-        self._tangent.stale = self._first_was_slow
+        try:
+            self._engine.iterate(self)
+            self._tangent.stale = self._first_was_slow
+        except _OutOfShifts:
+            self.converged = False
         return self.current
 
     def scaled_residual(self) -> Vector:
-        return self.current.residual * self._unit / self._force
+        return self.current.residual * self._weights / self._force
 
     def scaled_unknowns(self) -> Vector:
         return self.current.v / self._unit / self._force
@@ -144,14 +151,15 @@ class Descent:
         """Hand the generalised Jacobian to the engine, and return the right-hand side."""
         tangent, problem, current = self._tangent, self._problem, self.current
         if tangent.stale:
-            tangent.assemble(current.x)
+            tangent.assemble(problem, current.x)
             self._fresh = True
         stiffness = (
-            tangent.diagonal + max(current.multiplier, self._drive_shift) * problem.metric.diagonal
+            tangent.diagonal
+            + max(current.multiplier, self._first_multiplier) * problem.metric.diagonal
         )
         self._stiffness = np.where(stiffness > 0, stiffness, self._unit**-2)
         force = current.gradient + current.multiplier * current.normal
-        plan = problem.resistance.linearise(
+        plan = problem.dissipation.linearise(
             current.v, force, current.residual, self._stiffness, problem.limits, cautious
         )
         plan.free &= (tangent.diagonal > 0) | (current.residual != 0)  # or it is not in the energy
@@ -163,7 +171,7 @@ class Descent:
             and not plan.headings
         )
         if serves:
-            serves = not self._team.sum(np.count_nonzero(plan.free != self._plan.free))[0]
+            serves = not self._ranks.sum(np.count_nonzero(plan.free != self._plan.free))[0]
         self._plan = plan
         if not serves:
             self._set_jacobian(0.0, 0.0)
@@ -172,7 +180,7 @@ class Descent:
         self._rhs = (plan.force + pushed) * self._unit / self._force
         self.border = None
         if current.on_sphere and self._engine.borders:
-            (outward,) = self._team.sum(current.normal @ plan.pinned_step)
+            (outward,) = self._ranks.sum(current.normal @ plan.pinned_step)
             self.border = Border(current.normal * self._unit * plan.free, outward / self._force)
         return self._rhs
 
@@ -187,31 +195,24 @@ class Descent:
             found = self._shifted_direction()
         previous_error = self.error
         self._search(*found)
-        if self._local and self.error > max(_SLOW * previous_error, TOLERANCE):
-            self._iterate_locally(self._local)
+        if self._local and self.error > max(c.SLOW_CONTRACTION * previous_error, c.TOLERANCE):
+            if self._local.finds_patch(self.current.v, is_hard=True):
+                now, shifts = self.current, self._shifts_left
+                self.current = self._local.improve(self._problem, now, now.on_sphere, shifts)
+                self.error = self._error_of(self.current.residual)
         tangent.stale = self.error > self._engine.stale_contraction * previous_error
         self._fresh = False
-        if self.iterations == self._first:
+        if self.iterations == 0:
             self._first_was_slow = tangent.stale
         self.iterations += 1
-
-    def _iterate_locally(self, local: Local) -> None:
-        if local.finds_patch(self.current.v, is_hard=True):
-            self.current = local.improve(
-                self._problem, self.current, self.current.on_sphere, self._shifts_left
-            )
-            self.error = self._tangent.size(self.current.residual) / self._force
 
     def _set_jacobian(self, extra_shift: float, damping: float) -> None:
         plan, problem, self._response = self._plan, self._problem, None
         scale = self._unit * plan.free
         weight = np.where(plan.free, problem.slack + damping * ~problem.metric.measured, 1.0)
-        self._engine.set_jacobian(
-            scale,
-            self.current.multiplier + extra_shift,
-            weight * self._stiffness * self._unit**2 + plan.bending.diagonal * scale**2,
-            [each.scaled(scale) for each in plan.bending.blocks],
-        )
+        diagonal = weight * self._stiffness * self._unit**2 + plan.hardening * scale**2
+        shift = self.current.multiplier + extra_shift
+        self._tangent.set_jacobian(problem.metric, shift, scale, diagonal, plan.blocks)
 
     def _direction(self, solution: Vector | None) -> tuple[Vector, bool] | None:
         """The Newton step and whether it follows the sphere, or None if it is no descent."""
@@ -234,16 +235,16 @@ class Descent:
             if self._response is None:
                 return None
             response = self._response * unit
-            outward, compliance = self._team.sum(current.normal @ step, current.normal @ response)
+            outward, compliance = self._ranks.sum(current.normal @ step, current.normal @ response)
             if compliance != 0:
                 change = outward / compliance
                 follows_sphere = current.multiplier + change > self._problem.least_multiplier
                 step -= (change if follows_sphere else -current.multiplier) * response
             if follows_sphere and compliance < 0:
                 negative -= 1  # this direction leaves the sphere, so it does no harm
-        if negative > 0 and self.iterations - self._first < _ITERATIONS_AVOIDING_SADDLES:
+        if negative > 0 and self.iterations < c.ITERATIONS_AVOIDING_SADDLES:
             return None
-        (slope,) = self._team.sum(current.residual @ step)
+        (slope,) = self._ranks.sum(current.residual @ step)
         return (step, follows_sphere) if slope < 0 else None
 
     def _shifted_direction(self) -> tuple[Vector, bool]:
@@ -251,13 +252,13 @@ class Descent:
         problem, current = self._problem, self.current
         self._shifts_left -= 1
         if self._shifts_left < 0:
-            raise NotConvex
-        (drive_squared,) = self._team.sum(current.residual**2 @ problem.metric.inverse_diagonal)
+            raise _OutOfShifts
+        imbalance = self._ranks.norm(current.residual, problem.metric.inverse_diagonal)
         # Some eigenvalue lies this close to the multiplier, so the shift fades with the residual.
-        base = max(math.sqrt(drive_squared) / problem.radius, self._last_shift / 4)
-        for attempt in range(_MAX_SHIFTS):
+        base = max(imbalance / problem.radius, self._last_shift / 4)
+        for attempt in range(c.MAX_HALVINGS):
             self._last_shift = base * 4.0**attempt
-            self._set_jacobian(self._last_shift, 1e-9 * 4.0**attempt)
+            self._set_jacobian(self._last_shift, c.LEAST_DAMPING * 4.0**attempt)
             found = self._direction(self._engine.solve(self._rhs, self.border))
             if found is not None:
                 self._response = None  # a shifted Jacobian serves once
@@ -273,23 +274,23 @@ class Descent:
         length = 1.0 if follows_sphere else self._length_to_sphere(step)
         to_sphere = follows_sphere or length < 1
         lowest = min(current.objective, self._rest.objective)
-        for attempt in range(_MAX_BACKTRACKS):
+        for attempt in range(c.MAX_HALVINGS):
             v = self._plan.project(current.v + length * step)
             trial = problem.at(*problem.retract(v, self._plan.limits, to_sphere))
-            scaled = trial.residual * self._unit / self._force
-            error_squared, predicted = self._team.sum(
+            scaled = trial.residual * self._weights / self._force
+            error_squared, predicted = self._ranks.sum(
                 scaled @ scaled, current.residual @ (trial.v - current.v)
             )
             error = math.sqrt(error_squared)
             finite = math.isfinite(error + trial.objective)
-            falls = trial.objective < current.objective + _ARMIJO * min(predicted, 0.0)
+            falls = trial.objective < current.objective + c.ARMIJO * min(predicted, 0.0)
             level = trial.objective <= lowest + self.rounding
             # A full step that disappoints may have met rounding, and not the energy's shape.
             disappoints = not (falls or level) or (error > self.error / 2 and self._fresh)
             if finite and attempt == 0 and (disappoints or error >= self.error):
                 error *= self._allow_for_rounding(length * step)
                 level = trial.objective <= lowest + self.rounding
-                if self.error <= TOLERANCE:
+                if self.error <= c.TOLERANCE:
                     return
             # Near the solution the objective is all rounding, and the residual decides.
             if finite and (falls or (level and error < self.error)):
@@ -306,10 +307,10 @@ class Descent:
 
     def _allow_for_rounding(self, step: Vector) -> float:
         """Raise the scales to the measured rounding. Returns the factor by which errors fall."""
-        free = self._plan.free
-        found = rounding.measure(self._problem, self._tangent, self.current, step * free, free)
-        self.rounding = max(self.rounding, found.energy)
-        factor = self._force / max(self._force, found.force / TOLERANCE)
+        plan, tangent = self._plan, self._tangent
+        energy, force = rounding.measure(self._problem, tangent, self.current, step, plan.free)
+        self.rounding = max(self.rounding, energy)
+        factor = self._force / max(self._force, force / c.TOLERANCE)
         self._force, self.error = self._force / factor, self.error * factor
         return factor
 
@@ -318,7 +319,7 @@ class Descent:
         radius, current = self._problem.radius, self.current
         if radius == math.inf:
             return 1.0
-        a, b = self._team.sum(step @ self._problem.metric.apply(step), step @ current.normal)
+        a, b = self._ranks.sum(step @ self._problem.metric.apply(step), step @ current.normal)
         room = max(radius**2 - current.norm**2, 0.0)
         if a + 2 * b <= room or (current.on_sphere and b >= 0):
             return 1.0

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rislab.increment.solver import Guess
 from rislab.increment.subproblem import Iterate
-from rislab.system.metric import Metric
-from rislab.system.team import Team, Vector
+from rislab.system.model import Model
+from rislab.system.ranks import Vector
 
 
 class Trace(NamedTuple):
@@ -19,24 +20,25 @@ class Trace(NamedTuple):
 
 
 class Predictor:
-    def __init__(self, metric: Metric, team: Team) -> None:
-        self._metric, self._team = metric, team
-        self.latest = self.accepted = Trace(np.zeros_like(metric.diagonal), 0.0, False)
+    def __init__(self, model: Model) -> None:
+        self._metric, self._ranks = model.metric, model.ranks
+        self._turns = np.zeros(len(model.initial), dtype=bool)
+        for surface in model.dissipation.initial.surfaces:
+            self._turns[surface.nodes] = True
+        self.latest = self.accepted = Trace(np.zeros_like(model.initial), 0.0, False)
         self._accepted: list[Trace] = []  # of one kind, the newest first
 
-    def note(self, found: Iterate, span: float) -> None:
+    def note(self, found: Iterate, span: float, lead: Vector | None = None) -> None:
         """Take note of a solved increment, whether or not its step will pass."""
         on_sphere = found.multiplier > 0
         extent = found.norm if on_sphere else span if found.norm > 0 else 0.0
-        self.latest = Trace(found.v, extent, on_sphere)
+        v = found.v if lead is None else found.v + lead * (found.v != 0)
+        self.latest = Trace(v, extent, on_sphere)
 
     def forget(self) -> None:
         """Drop an increment that a ball has held, if the last accepted one was not held."""
         if self.latest.on_sphere and not self.accepted.on_sphere:
             self.latest = self.accepted
-
-    def restore(self, trace: Trace) -> None:
-        self.latest = self.accepted = trace
 
     def take_over(self, other: "Predictor", carry: Callable[[Vector], Vector]) -> None:
         """From that of a coarser mesh."""
@@ -45,17 +47,17 @@ class Predictor:
             for trace in (other.latest, other.accepted, *other._accepted)
         )
 
-    @property
-    def last_move(self) -> Vector:
-        return self.accepted.v * self._metric.measured
-
     def accept(self) -> None:
         self.accepted = latest = self.latest
         alike = [trace for trace in self._accepted[:2] if trace.on_sphere == latest.on_sphere]
         self._accepted = [latest, *alike] if latest.extent > 0 else []
 
-    def guess(self, radius: float, span: float) -> tuple[Vector | None, bool]:
-        """The guess, and whether it belongs on the sphere."""
+    def lead(self, duration: float) -> Vector:
+        """The move from which a return is BDF2, for the nodes whose slip can turn."""
+        ratio = duration / self.accepted.extent
+        return self.accepted.v * self._turns * (ratio**2 / (1 + 2 * ratio))
+
+    def guess(self, radius: float, span: float) -> Guess:
         on_sphere = self.latest.on_sphere
         extent = radius if on_sphere else span
         traces = self._accepted
@@ -83,7 +85,7 @@ class Predictor:
         """Terms that do not fall show a kink, such as a corner of the load."""
         total = terms[0]
         if len(terms) > 1:
-            sizes = self._team.sum(*(term**2 @ self._metric.diagonal for term in terms))
+            sizes = self._ranks.sum(*(term**2 @ self._metric.diagonal for term in terms))
             for term, size, before in zip(terms[1:], sizes[1:], sizes, strict=False):
                 if not size < before / 2:
                     break

@@ -1,301 +1,228 @@
 """One increment: a local minimiser of the energy plus the dissipation, within a ball."""
 
+import copy
 import math
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
+
+import numpy as np
 
 from rislab.errors import StepFailure
+from rislab.increment import saddles
 from rislab.increment.curvature import Curvature, Examination
 from rislab.increment.distance import Distance
 from rislab.increment.fixed_point import Anderson
 from rislab.increment.local import LocalSolver
-from rislab.increment.newton import Descent, NotConvex
-from rislab.increment.saddles import Push, push
-from rislab.increment.scaling import Tangent
+from rislab.increment.newton import Descent
 from rislab.increment.subproblem import Iterate, Subproblem
+from rislab.increment.tangent import Tangent
+from rislab.system import constants as c
+from rislab.system.energy import Evaluation, Point
 from rislab.system.engine import Engine
-from rislab.system.model import Model, Point
-from rislab.system.noise import noise
-from rislab.system.resistance import clip
-from rislab.system.team import Vector
+from rislab.system.metric import Metric
+from rislab.system.model import Model
+from rislab.system.nodal import clip
+from rislab.system.ranks import Vector
 
-_GUESS_REDUCTION = 0.03  # Newton on the coupled system does the rest
-# Near a symmetric saddle, each shifted iteration amplifies rounding, which differs between ranks.
-_SHIFTS_BEFORE_LEAVING = 3
-_MAX_ROUNDS = 20
-_MAX_THRESHOLD_ROUNDS, _THRESHOLD_SHARE = 12, 1e-3  # of the drive
-
-
-class Saddle(StepFailure):
-    """The increment has met a saddle that it may not leave."""
-
-    def __init__(self) -> None:
-        super().__init__("the energy loses its convexity within the step. Lower tau_min")
+type Guess = tuple[Vector | None, bool]
+"""An increment, and whether it belongs on the sphere."""
 
 
 class Outcome(NamedTuple):
     found: Iterate
     curvature: float = math.nan
+    on_saddle: bool = False  # one that it was not to leave, or from which it found no way down
     mode: Vector | None = None  # along which it left a bifurcation
-    on_saddle: bool = False  # one from which it found no way down
-    mismatch: float = 0.0  # of the forces, because the thresholds were estimated
+    steepens: bool = False  # down that mode
 
 
-class Solvers:
+class Solver:
     """What the increments of one run share."""
 
-    def __init__(self, model: Model) -> None:
-        self.model, self.distance = model, Distance(model)
-        self.tangent = self._tangent(model.engine)
-        self.local = LocalSolver(model) if model.has_patches else None
+    snaps = False
+    """Whether the ball holds the equilibrium fields, and the states follow them at once."""
 
-    def _tangent(self, engine: Engine) -> Tangent:
-        return Tangent(engine, self.model.team, len(self.model.initial), self.model.blocks)
+    def __init__(self, model: Model, stability: bool = False, reports_only: bool = False) -> None:
+        """A check of `stability` that `reports_only` must not be felt in Newton's method."""
+        self.energy, self.dissipation = model.energy, model.dissipation
+        algebra, metric, ranks = model.algebra, model.metric, model.ranks
+        self.metric = self.state_metric = metric
+        self.ranks, self._slack = ranks, algebra.slack
 
-    def curvature(self, shared: bool) -> Curvature:
-        """If `shared`, it may leave its Hessian and its factor to Newton's method."""
-        engine = self.model.curvature_engine(shared)
-        tangent = self.tangent if engine is self.model.engine else self._tangent(engine)
-        return Curvature(tangent, noise(self.model.keys))
+        def tangent(engine: Engine) -> Tangent:
+            return Tangent(engine, ranks, len(metric.diagonal), algebra.blocks)
 
-    def distance_at(self, point: Point) -> float:
-        resistance = self.model.resistance_at(point.t, point.x)
-        return self.distance(point.gradient, resistance.between(point.x, point.x))
+        self.tangent = tangent(algebra.engine)
+        self.distance = Distance(metric, algebra.metric_engine, ranks)
+        self.local = LocalSolver(algebra, metric.measured, ranks) if algebra.patch else None
+        self.curvature = None
+        if stability:
+            engine = algebra.curvature_engine(shared=not reports_only)
+            own = self.tangent if engine is algebra.engine else tangent(engine)
+            self.curvature = Curvature(own, algebra.noise)
+
+    def for_snaps(self, initial: Vector) -> Self:
+        """Each unknown of an equilibrium field gets a viscosity like its initial stiffness."""
+        self.tangent.assemble(self.subproblem(0.0, initial, initial), initial)
+        stiffness, is_state = self.tangent.diagonal, self.metric.measured
+        self.tangent.stale, self.tangent.x = True, None
+        # In the states' own ratio of the two, so that the lengths compare.
+        mass, total = self.ranks.sum(self.metric.diagonal.sum(), stiffness @ is_state)
+        weights = np.where(stiffness > 0, stiffness, self.ranks.max(stiffness.max(initial=0.0)))
+        solver = copy.copy(self)
+        solver.snaps, solver.local = True, None
+        solver.metric = Metric(weights * ~is_state * (mass / total if total else 1.0))
+        solver.metric.in_engine = False
+        solver.distance = Distance(solver.metric, None, self.ranks)
+        return solver
+
+    def reach(self, t: float, x: Vector, reduction: float = 0.0) -> Evaluation:
+        return self.energy.reach(t, x, 1.0 if self.snaps else reduction)
+
+    def point(self, t: float, x: Vector) -> Point:
+        return Point.of(t, self.reach(t, x), self.ranks)
+
+    def subproblem(self, t: float, origin: Vector, end: Vector) -> Subproblem:
+        """With the history and the thresholds of a move to `end`, and their growth with it."""
+        landscape = self.energy.landscape(t, end)
+        if self.snaps:
+            landscape = landscape._replace(settle=None)
+        dissipation = self.dissipation.at(t, end)
+        if end is not origin:
+            dissipation = dissipation.before(end - origin)
+        return Subproblem(
+            landscape, origin, dissipation, self.metric, self.ranks, slack=self._slack
+        )
 
 
 class Increment:
-    """The increments that set out from one point, at its time.
+    """The increments that set out from one point, at its time."""
 
-    Where thresholds depend on the move, they are frozen at an estimate of it, which is iterated.
-    """
-
-    def __init__(self, solvers: Solvers, start: Point, curvature: Curvature | None = None) -> None:
-        """With `curvature`, each is checked to be a local minimiser."""
-        self._solvers, self._model = solvers, solvers.model
-        self.start, self._curvature = start, curvature
-        self._outdated = curvature.tangent.x if curvature else None
-        self._freeze(None)
-        self.at_start = self.rest
-
-    def _freeze(self, estimate: Vector | None) -> None:
-        """Take the thresholds and the accumulated quantities from the end of that move."""
-        model, t, origin = self._model, self.start.t, self.start.x
-        self._assumed = origin if estimate is None else model.resistance.move(origin, estimate)
-        resistance = model.resistance_at(t, self._assumed)
-        self._unlimited = Subproblem(
-            lambda x: model.evaluate(t, x),
-            origin,
-            resistance if estimate is None else resistance.set_out(self._assumed - origin),
-            model.metric,
-            math.inf,
-            model.team,
-            (lambda x: model.settle(t, x, _GUESS_REDUCTION)) if model.has_further_fields else None,
-            model.slack,
-        )
-        energy, gradient = self.start.energy, self.start.gradient
-        if estimate is not None and model.energy_remembers:
-            share, gradient = model.evaluate(t, origin)
-            (energy,) = model.team.sum(share)
-        self.rest = self._unlimited.at_rest(energy, gradient)
-
-    def _resume_here(self) -> None:
-        """Others may have moved the model since."""
-        self._model.assume(self.start.t, self._assumed)
-
-    def _descent(self, problem: Subproblem) -> Descent:
-        self._resume_here()
-        return Descent(self._solvers.tangent, problem, self.rest, local=self._solvers.local)
-
-    def _thaw(self) -> None:
-        if self._assumed is not self.start.x:
-            self._freeze(None)
+    def __init__(self, solver: Solver, start: Point, checks: bool = True) -> None:
+        """It `checks` that each is a local minimiser, if the solver can."""
+        self.solver, self.start = solver, start
+        self._curvature = solver.curvature if checks else None
+        self._outdated = solver.curvature and solver.curvature.tangent.x
+        self.problem = solver.subproblem(start.t, start.x, start.x)
+        self.rest = self.problem.at_rest(start.energy, start.gradient)
 
     @cached_property
     def stays(self) -> bool:
         """Whether the forces balance without a move."""
-        self._thaw()
-        return self._descent(self._unlimited).stays
-
-    @cached_property
-    def drive(self) -> float:
-        """The distance of the force from the stable set."""
-        return self._solvers.distance_at(self.start)
+        return Descent(self.solver.tangent, self.problem, self.rest).stays
 
     @cached_property
     def natural_length(self) -> float:
-        """Over which the drive changes by as much as itself, in its own direction."""
-        model, tangent, residual = self._model, self._solvers.tangent, self.at_start.residual
-        self._resume_here()
-        tangent.assemble(self.start.x)
-        direction = residual * model.metric.inverse_diagonal
-        slope, bend, squared = model.team.sum(
+        """Over which the driving force changes by as much as itself, in its own direction."""
+        metric, tangent, residual = self.solver.metric, self.solver.tangent, self.rest.residual
+        tangent.assemble(self.problem, self.start.x)
+        direction = residual * metric.inverse_diagonal
+        slope, bend, squared, mass, size = self.solver.ranks.sum(
             direction @ residual,
             direction @ tangent.engine.curve(direction),
-            direction @ model.metric.apply(direction),
+            direction @ metric.apply(direction),
+            metric.diagonal.sum(),
+            metric.diagonal @ self.start.x**2,
         )
-        return slope / abs(bend) * math.sqrt(squared) if abs(bend) > 0 else 0.0
+        # Without curvature the problem has no length of its own, and any small one will do.
+        natural = slope / abs(bend) * math.sqrt(squared) if abs(bend) > 0 else 0.0
+        return natural or c.TOLERANCE * math.sqrt(size or mass)
 
-    def least_curvature(self, found: Iterate, curvature: Curvature) -> float:
-        self._resume_here()
-        return Examination(curvature, self._unlimited, found, curvature.tangent.x).value
+    def least_curvature(self, found: Iterate) -> float:
+        if (curvature := self.solver.curvature) is None:
+            return math.nan
+        return Examination(curvature, self.problem, found, curvature.tangent.x).value
 
     def solve(
-        self,
-        radius: float,
-        guess: Vector | None = None,
-        on_sphere: bool = False,
-        *,
-        leaves: bool = True,
-        widens: bool = False,
+        self, radius: float, guess: Guess = (None, False), leaves: bool = True, widens: bool = False
     ) -> Outcome:
-        """Unless it `leaves` saddles, it raises `Saddle`. It `widens` the ball to follow a mode."""
-        shifts = math.inf if self._curvature is None else _SHIFTS_BEFORE_LEAVING * leaves
-        if self._model.remembers and not self.stays:
-            found, converged = self._consistent(radius, guess, on_sphere, shifts)
-        else:
-            found, converged = self._minimise(radius, guess, on_sphere, shifts)
-        self._model.team.work.increments += found is not self.at_start
-        problem = self._unlimited.within(radius)
-        return self._with_own_history(self._stabilised(problem, found, converged, leaves, widens))
-
-    def stabilise_rest(self, leaves: bool, radius: float = math.inf) -> Outcome:
-        """For a drive that is too small to count."""
-        self._thaw()
-        self._resume_here()
-        problem = self._unlimited.within(radius)
-        outcome = self._stabilised(problem, self.rest, True, leaves, widens=radius == math.inf)
-        return self._with_own_history(outcome)
-
-    def _minimise(
-        self, radius: float, guess: Vector | None, on_sphere: bool, shifts: float
-    ) -> tuple[Iterate, bool]:
-        """Where Newton's method gets, and whether it has converged."""
-        descent = self._descent(self._unlimited.within(radius))
-        try:
-            return descent.solve(guess, on_sphere, shifts), True
-        except NotConvex:
-            return descent.current, False
-        finally:
-            self._model.team.work.newton_iterations += descent.iterations
-
-    def _consistent(
-        self, radius: float, guess: Vector | None, on_sphere: bool, shifts: float
-    ) -> tuple[Iterate, bool]:
-        """As `_minimise`, until the thresholds are those of the move. The residuals judge that."""
-        model = self._model
-        mixer = Anderson(model.metric.diagonal, model.team)
-        estimate = self.rest.v
-        if guess is not None:
-            problem = self._unlimited.within(radius)
-            estimate = problem.retract(guess, problem.limits, on_sphere)[0]
-        for _ in range(_MAX_THRESHOLD_ROUNDS):
-            self._freeze(estimate)
-            found, converged = self._minimise(radius, guess, on_sphere, shifts)
-            if not converged or self._mismatch(found) <= _THRESHOLD_SHARE * self.drive:
-                break
-            guess, on_sphere = found.v, found.on_sphere
-            estimate = clip(mixer.next(estimate, found.v), *self._unlimited.limits)
-        self._resume_here()
-        return found, converged
-
-    def _mismatch(self, found: Iterate) -> float:
-        """The imbalance of forces under the thresholds and accumulations of `found` itself."""
-        model, t = self._model, self.start.t
-        resistance = replace(model.resistance_at(t, found.x), hardening=None)
-        gradient = model.evaluate(t, found.x)[1] if model.energy_remembers else found.gradient
-        force = gradient + found.multiplier * found.normal
-        residual = resistance.shortest(found.v, force, self._unlimited.limits)
-        return math.sqrt(model.team.sum(residual**2 @ model.metric.inverse_diagonal)[0])
-
-    def _with_own_history(self, outcome: Outcome) -> Outcome:
-        model, found = self._model, outcome.found
-        if not model.remembers or found.x is self.start.x:
-            return outcome
-        mismatch = self._mismatch(found)
-        if model.energy_remembers:
-            share, gradient = model.evaluate(self.start.t, found.x)
-            found = replace(found, energy=model.team.sum(share)[0], gradient=gradient)
-        return outcome._replace(found=found, mismatch=mismatch)
-
-    def _stabilised(
-        self, problem: Subproblem, found: Iterate, converged: bool, leaves: bool, widens: bool
-    ) -> Outcome:
+        """Unless it `leaves` saddles, it ends on the first. It `widens` the ball to leave one."""
+        shifts = math.inf if self._curvature is None else c.SHIFTS_BEFORE_LEAVING * leaves
+        problem, found, converged = self._minimise(radius, guess, shifts)
+        self.solver.ranks.work.increments += found is not self.rest
         if self._curvature is None:
             return Outcome(found)
-        mode = None
-        for rounds_left in reversed(range(_MAX_ROUNDS)):
+        way, tangent = None, self._curvature.tangent
+        for count in range(c.MAX_SADDLES):
             here = Examination(self._curvature, problem, found, self._outdated)
-            pushes = []
+            if here.is_saddle and not leaves:
+                return Outcome(found, on_saddle=True)
+            # The engine is about to serve Newton's method, so the value is taken now.
+            outcome = Outcome(found, here.value, here.is_saddle) if converged else None
+            lower = None
             if here.is_saddle:
-                if not leaves:
-                    raise Saddle
-                shape = here.way_down.shape
-                pushes = self._pushes(problem, here, found, shape, widens and found.multiplier == 0)
-            outcome = Outcome(found, here.value, mode, here.is_saddle) if converged else None
-            problem, lower, side = self._lowest_end(problem, found, pushes, converged)
-            if outcome is not None:
-                # A further way down that gains nothing is below what Newton's method resolves.
-                gain = 0.0 if lower is None else found.objective - lower.objective
-                if lower is None or (mode is not None and gain <= self._rounding(problem)):
-                    return outcome
-            if mode is None and side is not None:
-                mode = side * shape
-            shifts = _SHIFTS_BEFORE_LEAVING if rounds_left > _MAX_ROUNDS / 2 else math.inf
-            found, converged = (lower, True) if lower else self._resume(problem, found, shifts)
+                problem, lower = saddles.leave(problem, tangent, here, self._resume, widens)
+            if outcome and (lower is None or (way and self._is_level(problem, found, lower))):
+                return outcome._replace(mode=way.mode, steepens=way.steepens) if way else outcome
+            if lower and not way and (converged or lower.has_rival):
+                way = lower
+            patience = c.SHIFTS_BEFORE_LEAVING if count < c.MAX_SADDLES / 2 else math.inf
+            start = lower.iterate if lower else found
+            problem, found, converged = self._minimise(problem.radius, start, patience)
         raise StepFailure("the increment goes from one saddle to the next. Lower tau_min")
 
-    def _pushes(
-        self, problem: Subproblem, here: Examination, saddle: Iterate, shape: Vector, widens: bool
-    ) -> list[tuple[float, Push]]:
-        assert self._curvature is not None
-        room = self._unlimited if widens else problem
-        both = (
-            (s, push(room, self._curvature.tangent, here.curve, saddle, s * shape))
-            for s in (1.0, -1.0)
-        )
-        return [(sign, each) for sign, each in both if each is not None]
+    def _is_level(self, problem: Subproblem, saddle: Iterate, lower: saddles.Descended) -> bool:
+        """Whether a further way down gains less than Newton's method resolves."""
+        rounding = self.solver.tangent.scales(problem, self.rest, 0.0).rounding
+        return saddle.objective - lower.iterate.objective <= rounding
 
-    def _lowest_end(
-        self,
-        problem: Subproblem,
-        saddle: Iterate,
-        pushes: list[tuple[float, Push]],
-        stationary: bool,
-    ) -> tuple[Subproblem, Iterate | None, float | None]:
-        """The ball, the lowest minimiser beyond the pushes, and its side if it bifurcates."""
-        if not pushes:
-            return problem, None, None
-        # Both sides get the same ball. A jump is held at once, and a new branch has room.
-        wanted = min(each.iterate.norm * (1 if each.steepens else 4) for _, each in pushes)
-        outside = max(each.iterate.norm for _, each in pushes) > problem.radius
-        if wanted > 0 and (outside or problem.radius == math.inf):
-            problem = problem.within(wanted)
+    def _resume(self, problem: Subproblem, start: Iterate) -> Iterate:
+        return self._descend(problem, start, math.inf)[1]
 
-        ends, rounding = [], self._rounding(problem)
-        for way, each in pushes:
-            start = each.iterate
-            if start.norm >= problem.radius:
-                start = problem.at(*problem.retract(start.v, problem.limits, True))
-            if start.objective <= saddle.objective + rounding:
-                ends.append((self._resume(problem, start, math.inf)[0], way))
-        if len(ends) < 2:
-            end, side = ends[0] if ends else (None, None)
-            return problem, end, side if stationary else None
-        # In a tie the first side wins, which the unknowns' keys have chosen.
-        (first, _), (second, _) = ends
-        tie = rounding + 1e-6 * abs(saddle.objective - first.objective)
-        return problem, *ends[second.objective < first.objective - tie]
-
-    def _rounding(self, problem: Subproblem) -> float:
-        return self._solvers.tangent.scales(problem, self.rest, 0.0).rounding
-
-    def _resume(self, problem: Subproblem, start: Iterate, shifts: float) -> tuple[Iterate, bool]:
-        """Where Newton's method gets from `start`, and whether it has converged."""
-        descent = self._descent(problem)
+    def _descend(
+        self, problem: Subproblem, start: Guess | Iterate, shifts: float
+    ) -> tuple[Descent, Iterate]:
+        solver, rest = self.solver, self.rest
+        if problem.landscape is not self.problem.landscape and solver.energy.remembers:
+            share, gradient = problem.landscape.evaluate(rest.x)
+            rest = problem.at_rest(solver.ranks.sum(share)[0], gradient)
+        elif problem.dissipation is not self.problem.dissipation:
+            rest = problem.at_rest(rest.energy, rest.gradient)
+        descent = Descent(solver.tangent, problem, rest, local=solver.local)
         try:
-            return descent.resume(start, shifts), True
-        except NotConvex:
-            return descent.current, False
+            if isinstance(start, Iterate):
+                return descent, descent.resume(start, shifts)
+            return descent, descent.solve(*start, shifts)
         finally:
-            self._model.team.work.newton_iterations += descent.iterations
+            solver.ranks.work.newton_iterations += descent.iterations
+
+    def _minimise(
+        self, radius: float, start: Guess | Iterate, shifts: float
+    ) -> tuple[Subproblem, Iterate, bool]:
+        """Where Newton's method gets, and whether it has converged.
+
+        Thresholds and history are frozen at an estimate of the move, until they are those of it.
+        """
+        solver, (t, origin) = self.solver, (self.start.t, self.start.x)
+        problem, follows = self.problem.within(radius), solver.dissipation.varies
+        if not (follows or solver.energy.remembers) or (isinstance(start, tuple) and self.stays):
+            descent, found = self._descend(problem, start, shifts)
+            return problem, found, descent.converged
+        v, on_sphere = (start.v, start.on_sphere) if isinstance(start, Iterate) else start
+        estimate = self.rest.v if v is None else problem.retract(v, problem.limits, on_sphere)[0]
+        mixer = Anderson(solver.metric.diagonal, solver.ranks)
+        for _ in range(c.MAX_ITERATIONS):
+            end = problem.dissipation.box.move(origin, estimate)
+            problem = solver.subproblem(t, origin, end).within(radius)
+            if isinstance(start, Iterate):
+                start = problem.at(start.v, start.on_sphere)
+            descent, found = self._descend(problem, start, shifts)
+            if not descent.converged:
+                return problem, found, False
+            own = self._with_own_history(found)
+            if descent.is_small(own.residual, c.THRESHOLD_TOLERANCE):
+                return problem, own, True
+            is_held_wrongly = (found.v == 0) & (own.residual != 0)
+            image = np.where(is_held_wrongly, estimate / c.THRESHOLD_RETREAT, found.v)
+            estimate, start = clip(mixer.next(estimate, image), *problem.limits), found
+        raise StepFailure("the thresholds do not settle. Check that they are continuous")
+
+    def _with_own_history(self, found: Iterate) -> Iterate:
+        solver, t = self.solver, self.start.t
+        if solver.energy.remembers:
+            share, gradient = solver.energy.landscape(t, found.x).evaluate(found.x)
+            found = replace(found, energy=solver.ranks.sum(share)[0], gradient=gradient)
+        dissipation = replace(solver.dissipation.at(t, found.x), hardening=None)
+        force = found.gradient + found.multiplier * found.normal
+        return replace(found, residual=dissipation.residual(found.v, force, self.problem.limits))

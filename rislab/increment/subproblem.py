@@ -2,24 +2,16 @@
 
 import copy
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from rislab.system.constants import GUESS_REDUCTION, MAX_HALVINGS
+from rislab.system.energy import Landscape
 from rislab.system.metric import Metric
-from rislab.system.resistance import Limits, Resistance, clip
-from rislab.system.team import Team, Vector
-
-# Rounds of "scale up, then clip to the bounds" before settling for a point inside the ball.
-_RETRACTION_ROUNDS = 8
-
-type Evaluate = Callable[[Vector], tuple[float, Vector]]
-"""Maps a state to this rank's share of the energy, and to the gradient."""
-
-type Settle = Callable[[Vector], tuple[Vector, float, Vector]]
-"""As `Evaluate`, but first brings the further fields into equilibrium, and returns them too."""
+from rislab.system.nodal import Limits, NodalDissipation, clip
+from rislab.system.ranks import Ranks, Vector
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,6 +23,7 @@ class Iterate:
     energy: float
     gradient: Vector
     dissipated: float
+    slope: Vector  # of R, where it moves
     norm: float
     on_sphere: bool
     multiplier: float
@@ -46,21 +39,19 @@ class Iterate:
 class Subproblem:
     """The objective and the admissible set of one increment."""
 
-    evaluate: Evaluate
+    landscape: Landscape
     origin: Vector
-    resistance: Resistance
+    dissipation: NodalDissipation
     metric: Metric
-    radius: float
-    team: Team
-    settle: Settle | None = None
+    ranks: Ranks
+    radius: float = math.inf
     slack: Vector | float = 0.0
-    """A share of the Jacobian's diagonal to add, where a solution need not be unique."""
     least_multiplier: float = 0.0
     """At −∞, an iterate that is on the sphere stays there."""
 
     @cached_property
     def limits(self) -> Limits:
-        return self.resistance.limits(self.origin)
+        return self.dissipation.box.limits(self.origin)
 
     def within(self, radius: float) -> "Subproblem":
         """The same in another ball."""
@@ -70,18 +61,18 @@ class Subproblem:
 
     def at_rest(self, energy: float, gradient: Vector) -> Iterate:
         """The iterate `v = 0`, whose energy and gradient the caller knows."""
-        zero = np.zeros_like(self.origin)
-        residual = self.resistance.shortest(zero, gradient, self.limits)
-        return Iterate(zero, self.origin, energy, gradient, 0.0, 0.0, False, 0.0, zero, residual)
+        zero, x = np.zeros_like(self.origin), self.origin
+        residual = self.dissipation.residual(zero, gradient, self.limits)
+        return Iterate(zero, x, energy, gradient, 0.0, zero, 0.0, False, 0.0, zero, residual)
 
     def at(self, v: Vector, on_sphere: bool, settled: bool = False) -> Iterate:
-        x = self.resistance.move(self.origin, v)
-        if settled and self.settle is not None:
-            x, energy_share, gradient = self.settle(x)
+        x = self.dissipation.box.move(self.origin, v)
+        if settled and self.landscape.settle is not None:
+            x, energy_share, gradient = self.landscape.settle(x, GUESS_REDUCTION)
             v = np.where(self.metric.measured, v, x - self.origin)
         else:
-            energy_share, gradient = self.evaluate(x)
-        dissipated_share, slope = self.resistance.value_and_slope(v)
+            energy_share, gradient = self.landscape.evaluate(x)
+        dissipated_share, slope = self.dissipation.value_and_slope(v)
         normal = self.metric.apply(v)
         shares = [energy_share, dissipated_share, normal @ v]
         if on_sphere:
@@ -90,16 +81,16 @@ class Subproblem:
             sliding = (v != 0) & (v > least) & (v < greatest)
             weight = normal * self.metric.inverse_diagonal * sliding
             shares += [-(gradient + slope) @ weight, normal @ weight]
-        energy, dissipated, norm_squared, *fit = self.team.sum(*shares)
+        energy, dissipated, norm_squared, *fit = self.ranks.sum(*shares)
 
         multiplier, force = 0.0, gradient
         if on_sphere:
             multiplier = max(fit[0] / fit[1], self.least_multiplier) if fit[1] > 0 else 0.0
             force = gradient + multiplier * normal
         norm = self.radius if on_sphere else math.sqrt(max(norm_squared, 0.0))
-        residual = self.resistance.shortest(v, force, self.limits)
+        residual = self.dissipation.residual(v, force, self.limits)
         return Iterate(
-            v, x, energy, gradient, dissipated, norm, on_sphere, multiplier, normal, residual
+            v, x, energy, gradient, dissipated, slope, norm, on_sphere, multiplier, normal, residual
         )
 
     def retract(self, v: Vector, limits: Limits, to_sphere: bool) -> tuple[Vector, bool]:
@@ -108,17 +99,19 @@ class Subproblem:
         if self.radius == math.inf:
             return v, False
         target = self.radius**2
-        norm_squared, bounded = self.team.sum(v @ self.metric.apply(v), self.resistance.bounded)
+        norm_squared, bounded = self.ranks.sum(
+            v @ self.metric.apply(v), self.dissipation.box.bounded
+        )
         if norm_squared <= 0 or (norm_squared < target and not to_sphere):
             return v, False
         if not bounded:
             return v * math.sqrt(target / norm_squared), True
-        for _ in range(_RETRACTION_ROUNDS):
+        for _ in range(MAX_HALVINGS):
             # Nodes on a bound stay there, or the active set would never settle.
             capped = (v == limits[0]) | (v == limits[1])
             fixed, rest = v * capped, v * ~capped
             pushed = self.metric.apply(fixed)
-            a, b, c = self.team.sum(rest @ self.metric.apply(rest), rest @ pushed, fixed @ pushed)
+            a, b, c = self.ranks.sum(rest @ self.metric.apply(rest), rest @ pushed, fixed @ pushed)
             norm_squared = a + 2 * b + c
             inside = norm_squared < target
             if inside and not (to_sphere and a > 0 and c < target):
@@ -127,6 +120,6 @@ class Subproblem:
                 return v * math.sqrt(target / norm_squared), True
             scaled = fixed + (math.sqrt(b * b + a * (target - c)) - b) / a * rest
             v = clip(scaled, *limits)
-            if not self.team.sum(np.count_nonzero(v != scaled))[0]:
+            if not self.ranks.sum(np.count_nonzero(v != scaled))[0]:
                 return v, True
         return self.retract(v, limits, to_sphere=False)

@@ -14,7 +14,7 @@ from PIL import Image
 from rislab.errors import InputError
 from rislab.output.files import replace_file
 from rislab.system.curve import Curve
-from rislab.system.team import Vector
+from rislab.system.ranks import Vector
 
 COLOURS = {"stick": "#7f7f7f", "slip": "#0072b2", "jump": "#d55e00"}
 SIZE = (6.4, 4.4)

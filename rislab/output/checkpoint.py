@@ -14,11 +14,13 @@ from typing import Any
 import numpy as np
 
 from rislab.output.files import damaged, read_json, replace_file, write_json, writing
+from rislab.output.migration import course_of
+from rislab.stepping.course import Course
 from rislab.system.model import Model
-from rislab.system.team import Indices, Team, Vector
+from rislab.system.ranks import Indices, Ranks, Vector
 
 FOLDER = "checkpoint"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _MANIFEST = "manifest.json"
 _MESH = "mesh-"
 
@@ -29,20 +31,20 @@ def exists(folder: Path) -> bool:
 
 def save(folder: Path, model: Model, manifest: dict[str, Any], vectors: dict[str, Vector]) -> None:
     """`manifest["generation"]` must differ from that of the checkpoint on disk."""
-    team, target = model.team, folder / FOLDER
-    parts = [f"{manifest['generation']}-{rank}.npz" for rank in range(team.size)]
-    arrays: dict[str, Any] = model.stored_keys(FORMAT_VERSION) | vectors | model.accumulated()
+    ranks, target = model.ranks, folder / FOLDER
+    parts = [f"{manifest['generation']}-{rank}.npz" for rank in range(ranks.size)]
+    arrays: dict[str, Any] = model.storage.keys(FORMAT_VERSION) | vectors | model.history.values()
     if model.refiner:
         numbers, piece = model.refiner.snapshot()
         manifest = manifest | {"mesh": numbers}
         arrays |= {_MESH + name: values for name, values in piece.items()}
-    with writing(folder, team):
+    with writing(folder, ranks):
         target.mkdir(exist_ok=True)
         content = io.BytesIO()
         np.savez(content, allow_pickle=False, **arrays)
-        replace_file(target / parts[team.rank], content.getvalue(), durable=True)
-    with writing(folder, team):
-        if team.rank == 0:
+        replace_file(target / parts[ranks.rank], content.getvalue(), durable=True)
+    with writing(folder, ranks):
+        if ranks.rank == 0:
             content_list = {"format_version": FORMAT_VERSION, "parts": parts, **manifest}
             write_json(target / _MANIFEST, content_list, durable=True)
             for path in target.iterdir():
@@ -58,6 +60,13 @@ def read_manifest(folder: Path) -> dict[str, Any]:
     return manifest
 
 
+def read_course(folder: Path, manifest: dict[str, Any]) -> Course:
+    try:
+        return course_of(manifest)
+    except (KeyError, TypeError, ValueError) as error:
+        raise damaged(folder / FOLDER / _MANIFEST, error) from error
+
+
 @contextmanager
 def _part(path: Path) -> Iterator[Any]:
     try:
@@ -67,10 +76,10 @@ def _part(path: Path) -> Iterator[Any]:
         raise damaged(path, error) from error
 
 
-def read_pieces(folder: Path, manifest: dict[str, Any], team: Team) -> list[dict[str, Any]]:
+def read_pieces(folder: Path, manifest: dict[str, Any], ranks: Ranks) -> list[dict[str, Any]]:
     """This rank's run of the pieces of a refined mesh."""
     pieces = []
-    for name in np.array_split(manifest["parts"], team.size)[team.rank]:
+    for name in np.array_split(manifest["parts"], ranks.size)[ranks.rank]:
         with _part(folder / FOLDER / name) as part:
             names = (key for key in part.files if key.startswith(_MESH))
             pieces.append({key.removeprefix(_MESH): part[key] for key in names})

@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 
 from rislab.errors import InputError, OutputError
-from rislab.system.team import Team
+from rislab.system.ranks import Ranks
 
 
 @contextmanager
-def writing(folder: Path, team: Team, remedy: str | None = None) -> Iterator[None]:
+def writing(folder: Path, ranks: Ranks, remedy: str | None = None) -> Iterator[None]:
     """Turn a failed write on any rank into an `OutputError` on all."""
-    with team.together():
+    with ranks.together():
         try:
             yield
         except OutputError:

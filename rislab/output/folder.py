@@ -14,11 +14,12 @@ from rislab.output import checkpoint, frames, summary, table
 from rislab.output.files import damaged, writing
 from rislab.output.names import ANIMATION, CHARTS, FINAL_FIELD, LOCK
 from rislab.output.solution import History, Solution
-from rislab.system.team import Team
+from rislab.system.ranks import Ranks
 
 # All that `overwrite` may delete. The checkpoint goes first, so that it never outlives its rows.
 _OURS = (
-    *(checkpoint.FOLDER, table.STEPS, table.STATES, summary.NAME, frames.INDEX, frames.FOLDER),
+    *(checkpoint.FOLDER, table.STEPS, table.STATES, table.BULGES, summary.NAME),
+    *(frames.INDEX, frames.FOLDER),
     *(*(f"{name}.png" for name in CHARTS), FINAL_FIELD, ANIMATION),
 )
 
@@ -38,12 +39,12 @@ def _results(folder: Path) -> list[Path]:
 
 @contextmanager
 def claim(
-    folder: Path, team: Team, resume: bool, overwrite: bool, nested: bool = False
+    folder: Path, ranks: Ranks, resume: bool, overwrite: bool, nested: bool = False
 ) -> Iterator[None]:
     """Hold the folder for one run. Afterwards it has no results, or some to resume."""
     with ExitStack() as stack:
-        with writing(folder, team):
-            if team.rank == 0:
+        with writing(folder, ranks):
+            if ranks.rank == 0:
                 folder.mkdir(parents=True, exist_ok=True)
                 stack.enter_context(_locked(folder))
                 _make_room(folder, resume, overwrite, nested)

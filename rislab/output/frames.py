@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 from rislab.output.files import replace_file, writing
 from rislab.stepping.settings import Settings
 from rislab.system.curve import Step
-from rislab.system.model import FrameWriter, Point
-from rislab.system.team import Team, Vector
+from rislab.system.energy import Point
+from rislab.system.model import FrameWriter
+from rislab.system.ranks import Ranks, Vector
 
 INDEX, FOLDER = "fields.pvd", "fields"
 
@@ -25,8 +26,8 @@ class Shot(NamedTuple):
 
 
 class Frames:
-    def __init__(self, folder: Path, team: Team, settings: Settings) -> None:
-        self._folder, self._team, self._settings = folder, team, settings
+    def __init__(self, folder: Path, ranks: Ranks, settings: Settings) -> None:
+        self._folder, self._ranks, self._settings = folder, ranks, settings
         self._written: list[tuple[int, float, str]] = []  # k, s, file name
         self._jump_start = self._last_time = 0.0
         self._previous: Shot | None = None
@@ -64,8 +65,8 @@ class Frames:
         self._write_index()
 
     def _write_index(self) -> None:
-        with writing(self._folder, self._team):
-            if self._team.rank == 0:
+        with writing(self._folder, self._ranks):
+            if self._ranks.rank == 0:
                 entries = "".join(
                     f'<DataSet timestep="{s!r}" file="{FOLDER}/{name}"/>\n'
                     for _, s, name in self._written
@@ -85,8 +86,8 @@ class Frames:
         self._jump_start, self._previous = snapshot["jump_start"], shot
         self._last_time = snapshot.get("t", shot.step.t)
         self._write_index()
-        with writing(self._folder, self._team):
-            if self._team.rank == 0:
+        with writing(self._folder, self._ranks):
+            if self._ranks.rank == 0:
                 kept = {k for k, _, _ in self._written}
                 for path in (self._folder / FOLDER).glob("[0-9]" * 8 + "*vtu"):
                     if int(path.name[:8]) not in kept:

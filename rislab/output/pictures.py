@@ -9,14 +9,14 @@ from rislab.errors import SetupError
 from rislab.output import charts, frames, summary
 from rislab.output.files import writing
 from rislab.output.folder import levels, read_solution
-from rislab.system.team import Team
+from rislab.system.ranks import Ranks
 
 
 def draw_folder(folder: Path, animate: bool, show_mesh: bool) -> None:
     for each in levels(folder) or [folder]:
         solution = read_solution(each)
         tol = summary.read(each)["settings"]["tol"] if (each / summary.NAME).exists() else None
-        with writing(each, Team()):
+        with writing(each, Ranks()):
             charts.save_all(each, solution, tol)
         if (each / frames.INDEX).exists():
             _render(each, animate, show_mesh)

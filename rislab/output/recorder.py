@@ -18,7 +18,7 @@ from rislab.output.resuming import check_same
 from rislab.output.solution import History, Solution
 from rislab.stepping.loop import Stepper
 from rislab.system.model import Fingerprint, Model
-from rislab.system.team import Vector
+from rislab.system.ranks import Vector
 
 _CHECKPOINT_SECONDS = 60.0
 _CHECKPOINT_SHARE = 0.03  # of the time, where a signal leaves none to write one
@@ -31,10 +31,10 @@ class Recorder:
         self._output_seconds = 0.0
         self._folder, self._stepper = folder, stepper
         model = stepper.model
-        self._team, self._settings = model.team, stepper.settings
-        self._is_root = model.team.rank == 0
-        self._tables = table.Tables(folder, with_states=model.frames is None)
-        self._frames = model.frames and Frames(folder, model.team, self._settings)
+        self._ranks, self._settings = model.ranks, stepper.settings
+        self._is_root = model.ranks.rank == 0
+        self._tables = table.Tables(folder, with_states=model.storage.frames is None)
+        self._frames = model.storage.frames and Frames(folder, model.ranks, self._settings)
         self._generation = 0
         self._last_checkpoint, self._checkpoint_cost = time.monotonic(), 0.0
         self._consistent = True  # whether the files end with the stepper's point
@@ -47,7 +47,7 @@ class Recorder:
             self._fingerprint = self._fingerprint_of(
                 self._settings.t_end, checkpoint.FORMAT_VERSION
             )
-        self.resumes = self._team.gather(checkpoint.exists(folder))[0]
+        self.resumes = self._ranks.gather(checkpoint.exists(folder))[0]
 
     @property
     def _model(self) -> Model:
@@ -55,7 +55,7 @@ class Recorder:
 
     def _fingerprint_of(self, t_end: float, version: int) -> Fingerprint:
         """On the first mesh."""
-        return self._model.fingerprint(t_end, version) | self._levels
+        return self._model.storage.fingerprint(t_end, version) | self._levels
 
     def _curve_settings(self) -> dict[str, Any]:
         refiner = self._model.refiner
@@ -75,11 +75,11 @@ class Recorder:
 
     def _shot(self) -> Shot:
         stepper = self._stepper
-        accumulated = list(self._model.accumulated().values())
-        assert self._model.frames is not None
+        accumulated = list(self._model.history.values().values())
+        assert self._model.storage.frames is not None
         return Shot(
             stepper.step,
-            self._model.frames,
+            self._model.storage.frames,
             stepper.point,
             stepper.change,
             stepper.mode,
@@ -88,7 +88,7 @@ class Recorder:
 
     def begin(self, solution: Solution) -> None:
         with self._timed():
-            with writing(self._folder, self._team):
+            with writing(self._folder, self._ranks):
                 if self._is_root:
                     self._folder.mkdir(exist_ok=True)
                     self._tables.create(self._stepper.step)
@@ -99,9 +99,10 @@ class Recorder:
 
     def resume(self, history: History) -> float:
         """Put stepper, history and files back to the checkpoint. Returns its solver time."""
-        folder, team = self._folder, self._team
-        with team.together():
+        folder, ranks = self._folder, self._ranks
+        with ranks.together():
             manifest = checkpoint.read_manifest(folder)
+            course = checkpoint.read_course(folder, manifest)
         fingerprint, version = self._fingerprint, manifest["format_version"]
         t_end = manifest["settings"]["t_end"]
         if (t_end, version) != (self._settings.t_end, checkpoint.FORMAT_VERSION):
@@ -110,14 +111,14 @@ class Recorder:
             fingerprint = (
                 manifest["fingerprint"] if is_cut else self._fingerprint_of(t_end, version)
             )
-        with team.together():
+        with ranks.together():
             check_same(folder, manifest, self._curve_settings(), fingerprint)
         if refiner := self._model.refiner:
-            with team.together():
-                pieces = checkpoint.read_pieces(folder, manifest, team)
+            with ranks.together():
+                pieces = checkpoint.read_pieces(folder, manifest, ranks)
             self._stepper.adopt(refiner.restore(manifest["mesh"], pieces))
-        keys = self._model.stored_keys(version)
-        with team.together():
+        keys = self._model.storage.keys(version)
+        with ranks.together():
             vectors = checkpoint.read_vectors(folder, manifest, keys)
             steps = table.read_steps(folder)
             for step in itertools.islice(steps, manifest["k"]):
@@ -126,13 +127,13 @@ class Recorder:
             if last is None:
                 raise damaged(folder / table.STEPS, "it ends before the checkpoint")
         assert last is not None
-        self._stepper.restore(last, manifest["stepper"], vectors)
+        self._stepper.restore(last, course, vectors)
         history.append(self._stepper.step)
         for name, count in manifest["counters"].items():
-            setattr(team.work, name, count)
+            setattr(ranks.work, name, count)
         self._generation = manifest["generation"]
 
-        with writing(folder, team):
+        with writing(folder, ranks):
             if self._is_root:
                 self._tables.reopen(self._stepper.step)
         if self._frames:
@@ -144,7 +145,7 @@ class Recorder:
     def record(self) -> None:
         self._consistent = False
         with self._timed():
-            with writing(self._folder, self._team):
+            with writing(self._folder, self._ranks):
                 if self._is_root:
                     self._tables.append(self._stepper.step)
             if self._frames:
@@ -161,21 +162,20 @@ class Recorder:
     def checkpoint(self, solve_seconds: float) -> None:
         started = time.monotonic()
         with self._timed():
-            with writing(self._folder, self._team):
+            with writing(self._folder, self._ranks):
                 self._tables.sync()
-            numbers, vectors = self._stepper.snapshot()
             self._generation += 1
             manifest = {
                 "generation": self._generation,
                 "k": self._stepper.step.k,
                 "settings": self._curve_settings(),
-                "stepper": numbers,
+                "stepper": asdict(self._stepper.course),
                 "frames": self._frames and self._frames.snapshot(),
-                "counters": asdict(self._team.work),
+                "counters": asdict(self._ranks.work),
                 "solve_seconds": solve_seconds,
                 "fingerprint": self._fingerprint,
             }
-            checkpoint.save(self._folder, self._model, manifest, vectors)
+            checkpoint.save(self._folder, self._model, manifest, self._stepper.vectors())
         self._last_checkpoint = time.monotonic()
         self._checkpoint_cost = self._last_checkpoint - started
 
@@ -185,7 +185,7 @@ class Recorder:
                 self._frames.write(self._shot())
         self.checkpoint(solution.solve_seconds)
         if self._settings.plots:
-            with writing(self._folder, self._team):
+            with writing(self._folder, self._ranks):
                 if self._is_root:
                     from rislab.output import charts  # Matplotlib is slow to import
 
@@ -205,7 +205,7 @@ class Recorder:
         self._summarise(solution, "interrupted" if interrupted else "failed", str(error))
 
     def _summarise(self, solution: Solution, status: str, message: str | None = None) -> None:
-        with writing(self._folder, self._team):
+        with writing(self._folder, self._ranks):
             if self._is_root:
                 summary.write(
                     self._folder,
@@ -214,5 +214,6 @@ class Recorder:
                     self._model,
                     status=status,
                     message=message,
+                    rejections=self._stepper.course.rejections,
                     output_seconds=self._output_seconds,
                 )

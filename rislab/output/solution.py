@@ -15,8 +15,8 @@ from rislab.errors import InputError
 from rislab.output.files import unused
 from rislab.output.frames import INDEX
 from rislab.output.stored_fields import frame_files, read_frame
-from rislab.system.curve import COLUMNS, LATER_COLUMNS, REGIMES, Curve, Step
-from rislab.system.team import Vector
+from rislab.system.curve import COLUMNS, LATER_COLUMNS, QUARTERS, REGIMES, Curve, Step
+from rislab.system.ranks import Vector
 
 _NUMERIC = tuple(name for name in COLUMNS if name not in ("k", "regime")) + LATER_COLUMNS
 
@@ -102,7 +102,7 @@ class History:
 
     def __init__(self, keep_states: bool, folder: Path | None) -> None:
         self._keep_states, self._folder = keep_states, folder and folder.resolve()
-        self._numbers = array("d")
+        self._numbers, self._bulges = array("d"), array("d")
         self._regimes = bytearray()
         self._probe_names: list[str] = []
         self._states: list[Vector] = []
@@ -111,6 +111,8 @@ class History:
         self._probe_names = list(step.probes)
         self._numbers.extend(getattr(step, name) for name in _NUMERIC)
         self._numbers.extend(step.probes.values())
+        straight = [0.0] * len(QUARTERS) * (1 + len(step.probes))
+        self._bulges.extend(straight if step._bulges is None else step._bulges.ravel().tolist())
         self._regimes.append(REGIMES.index(step.regime))
         if step.z is not None:
             if not self._keep_states:
@@ -130,5 +132,6 @@ class History:
             z=np.array(self._states) if self._states else np.empty((0, 0)),
             counters=dict(counters),
             solve_seconds=solve_seconds,
+            _bulges=np.array(self._bulges).reshape(-1, 1 + len(self._probe_names), len(QUARTERS)),
             _folder=self._folder,
         )

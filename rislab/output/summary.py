@@ -13,7 +13,7 @@ from rislab.system.model import Model
 from rislab.version import __version__
 
 NAME = "summary.json"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def write(
@@ -23,21 +23,23 @@ def write(
     content = {
         "format_version": FORMAT_VERSION,
         **outcome,
-        "state": model.state_name,
+        "state": model.storage.state_name,
         "steps": solution.steps,
         "s": solution.s[-1],
         "t": solution.t[-1],
         "energy": solution.energy[-1],
         "dissipated": solution.dissipated[-1],
+        "work": solution.work[-1],
+        "balance_gap": solution.balance_gap[-1],
         "residual_sum": solution.residual_sum,
         "residual_max": solution.residual_max,
         "jumps": [jump._asdict() for jump in solution.jumps],
         "bifurcations": [each._asdict() for each in solution.bifurcations],
         "solve_seconds": solution.solve_seconds,
-        "ranks": model.team.size,
+        "ranks": model.ranks.size,
         "counters": solution.counters,
         "settings": settings.for_record(),
-        "versions": versions | model.versions(),
+        "versions": versions | model.storage.versions(),
     }
     write_json(folder / NAME, content)
 

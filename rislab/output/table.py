@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 
 from rislab.output.files import damaged, replace_file, unused
-from rislab.system.curve import COLUMNS, LATER_COLUMNS, REGIMES, Step
+from rislab.system.curve import COLUMNS, LATER_COLUMNS, QUARTERS, REGIMES, Step
+from rislab.system.ranks import Vector
 
-STEPS, STATES = "steps.csv", "states.csv"
+STEPS, STATES, BULGES = "steps.csv", "states.csv", "bulges.csv"
 
 
 def _line(cells: Iterable[object]) -> bytes:
@@ -29,14 +30,20 @@ def _rows(step: Step, with_states: bool) -> dict[str, dict[str, object]]:
     for name in LATER_COLUMNS:
         value = getattr(step, name)
         row[unused(name, step.probes)] = int(value) if name == "bifurcation" else value
-    rows = {STEPS: row | {"work": step.work} | step.probes}
+    # Before the step's own row, so that a kill leaves no step without them.
+    names = [f"{name} at {share}" for name in ("energy", *step.probes) for share in QUARTERS]
+    bulges = [0] * len(names) if step._bulges is None else step._bulges.ravel().tolist()
+    rows: dict[str, dict[str, object]] = {
+        BULGES: {"k": step.k, **dict(zip(names, bulges, strict=True))},
+        STEPS: row | {"work": step.work} | step.probes,
+    }
     if with_states and step.z is not None:
         rows[STATES] = {"k": step.k} | {f"z{i}": z for i, z in enumerate(step.z.tolist())}
     return rows
 
 
 class Tables:
-    """`steps.csv`, and `states.csv` for problems without a mesh."""
+    """`steps.csv` and `bulges.csv`, and `states.csv` for problems without a mesh."""
 
     def __init__(self, folder: Path, with_states: bool) -> None:
         self._folder, self._with_states = folder, with_states
@@ -49,12 +56,14 @@ class Tables:
         self.reopen(first)
 
     def reopen(self, last: Step) -> None:
-        """Go on after the row of `last`. A table of an older format gets the new columns."""
+        """Go on after the row of `last`. An older format gets the new columns and tables."""
         for name, row in _rows(last, self._with_states).items():
             path = self._folder / name
-            if name == STEPS and next(_whole_rows(path)) != list(row):
+            if name != STATES and not (
+                path.exists() and next(_whole_rows(path), None) == list(row)
+            ):
                 steps = itertools.islice(read_steps(self._folder), last.k + 1)
-                lines = (_line(_rows(step, False)[STEPS].values()) for step in steps)
+                lines = (_line(_rows(step, False)[name].values()) for step in steps)
                 replace_file(path, b"".join([_line(row), *lines]), durable=True)
             with path.open("rb") as file:
                 self._sizes[name] = sum(map(len, itertools.islice(file, last.k + 2)))
@@ -89,6 +98,12 @@ def _whole_rows(path: Path) -> Iterator[list[str]]:
         yield from csv.reader(line for line in file if line.endswith("\n"))
 
 
+def _numbers(path: Path) -> Iterator[Vector]:
+    """The rows of a table that may be absent, without its heading and its first column."""
+    for row in itertools.islice(_whole_rows(path), 1, None) if path.exists() else ():
+        yield np.array(row[1:], dtype=float)
+
+
 def read_steps(folder: Path) -> Iterator[Step]:
     path = folder / STEPS
     try:
@@ -96,9 +111,7 @@ def read_steps(folder: Path) -> Iterator[Step]:
         header = next(rows, ["work"])
         names = header[header.index("work") + 1 :]
         own = [name.rstrip("_") for name in header[: len(header) - len(names)]]
-        states = _whole_rows(folder / STATES) if (folder / STATES).exists() else None
-        if states:
-            next(states, None)
+        states, bulges = (_numbers(folder / name) for name in (STATES, BULGES))
         for k, row in enumerate(rows):
             cells: dict[str, Any] = dict(zip(own, row[: len(own)], strict=True))
             regime = cells.pop("regime")
@@ -108,10 +121,11 @@ def read_steps(folder: Path) -> Iterator[Step]:
             numbers["bifurcation"] = bool(numbers.get("bifurcation"))
             numbers["nodes"] = int(numbers.get("nodes", 0))
             probes = dict(zip(names, map(float, row[len(own) :]), strict=True))
-            state = next(states, None) if states else None
-            if states and state is None:
+            z = next(states, None)
+            if z is None and (folder / STATES).exists():
                 return  # the run was killed between the two tables
-            z = None if state is None else np.array(state[1:], dtype=float)
+            if (found := next(bulges, None)) is not None:
+                numbers["_bulges"] = found.reshape(len(names) + 1, len(QUARTERS))
             yield Step(k=k, regime=regime, probes=probes, z=z, **numbers)
     except (OSError, ValueError, KeyError, TypeError, OverflowError, csv.Error) as error:
         raise damaged(path, error) from error

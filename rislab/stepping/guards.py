@@ -1,43 +1,38 @@
 """The reasons to end a run that is taking good steps, and will not get anywhere."""
 
 import math
+import warnings
 
-from rislab.stepping.schemes import Scheme
-from rislab.stepping.segment import Segment
+from rislab.stepping.attempts import Segment
+from rislab.stepping.course import Course
 from rislab.stepping.settings import Settings
+from rislab.system import constants as c
 from rislab.system.curve import Step
-from rislab.system.model import Model, Point
-from rislab.system.team import EPS, Vector
+from rislab.system.energy import Point
+from rislab.system.model import Model
+from rislab.system.ranks import EPS, Vector
 
-_STALL_STEPS, _STALL_SHARE = 2000, 2e-6  # a pace at which the run would need 1e9 steps
+
+def size(model: Model, point: Point) -> float:
+    """Of the equilibrium fields or, if there are none, of the state's change."""
+    if model.energy.has_equilibrium_fields:
+        return model.ranks.norm(point.x, 1.0 * ~model.metric.measured)
+    return model.ranks.norm(point.x - model.initial, 1.0 * model.metric.measured)
 
 
 class Guards:
-    size_before_jump: float
-
-    def __init__(self, model: Model, settings: Settings, scheme: Scheme) -> None:
-        self._model, self._settings, self._scheme = model, settings, scheme
-        self._milestone = -math.inf
+    def __init__(self, model: Model, settings: Settings, course: Course) -> None:
+        self._model, self._settings, self._course = model, settings, course
+        self._milestone, self._has_warned = -math.inf, False
         self._jump: Segment | None = None  # the last step, if the ball held it in a jump
 
-    def size(self, point: Point) -> float:
-        """Of the further fields or, if there are none, of the state's change."""
-        model = self._model
-        x = (
-            point.x * ~model.metric.measured
-            if model.has_further_fields
-            else point.x - model.initial
-        )
-        return math.sqrt(model.team.sum(x @ x)[0])
-
     def note(self, segment: Segment) -> None:
-        self._jump = segment if segment.duration == 0 and segment.multiplier > 0 else None
-        if segment.duration > 0 and segment.multiplier > 0:
-            # Further fields follow a sudden load at once, which is no part of the jump.
-            before = segment.end if self._model.has_further_fields else segment.start
-            self.size_before_jump = self.size(before)
-        elif segment.duration > 0 and self._settings.scheme == "lagged":
-            self.size_before_jump = self.size(segment.end)
+        model, is_held = self._model, segment.multiplier > 0
+        self._jump = segment if segment.duration == 0 and is_held else None
+        if segment.duration > 0 and (is_held or self._settings.scheme == "lagged"):
+            # Equilibrium fields follow a sudden load at once, which is no part of the jump.
+            sets_out = is_held and not model.energy.has_equilibrium_fields
+            self._course.size_before_jump = size(model, segment.start if sets_out else segment.end)
 
     def objection(self, step: Step) -> str | None:
         """To going on from `step`."""
@@ -47,58 +42,70 @@ class Guards:
                 f"It took max_steps = {settings.max_steps} steps. Raise max_steps, or take longer "
                 "steps with a larger rtol, tol or tau."
             )
-        if self._jump and (how := self._collapse(self._jump)):
-            return (
-                f"The body collapses under its load: {how}. So this is the limit load"
-                f"{self._model.describe_loads(step.t)}. To go past it, prescribe a displacement "
-                "and not a force. To end here as a success, give stop; to follow on, "
-                "raise collapse."
-            )
         spent = step.dissipated + step.viscous
         if settings.tol is not None and settings.tol < EPS * spent:
             return (
                 f"tol = {settings.tol:g} is below the rounding error of the energy spent, "
                 f"{spent:.3g}. Raise tol or, if the energy is unbounded below, bound the state."
             )
-        if self._scheme.runs_away(step.s):
+        if step.s > c.ENDLESS * settings.t_end:
             return (
                 "The state runs away, so the energy seems unbounded below"
                 f"{self._model.describe_loads(step.t)}. Add a term that grows with the state, or "
                 "bounds."
             )
-        return self._stall(step)
+        return (self._jump and self._collapse(self._jump)) or self._stall(step)
 
     def _stall(self, step: Step) -> str | None:
-        if self._settings.tau is not None or step.k % _STALL_STEPS != 1:
+        settings, before = self._settings, self._milestone
+        if settings.tau is not None or step.k % c.STALL_STEPS != 1:
             return None
-        before, self._milestone = self._milestone, self._scheme.progress(step.s, step.t)
-        if not 0 < self._milestone - before < _STALL_SHARE:
+        # In the unit of time that suits `rtol`, the state's path may vanish or dwarf it.
+        path = math.log(max(step.s - step.t, EPS * step.s))
+        is_lagged = settings.scheme == "lagged"
+        self._milestone = step.s / settings.t_end if is_lagged else step.t / settings.t_end + path
+        if not 0 < self._milestone - before < c.STALL_SHARE:
             return None
         return (
-            f"The last {_STALL_STEPS} steps covered only {self._milestone - before:.2g} of the "
-            f"run. Raise {'rtol' if self._settings.rtol else 'tol, which is an energy'}."
+            f"The last {c.STALL_STEPS} steps covered only {self._milestone - before:.2g} of the "
+            f"run. Raise {'rtol' if settings.rtol else 'tol, which is an energy'}."
         )
 
     def _collapse(self, jump: Segment) -> str | None:
-        """How the jump has lost all that could stop it, once it has gone very far."""
-        model, end, factor = self._model, jump.end, self._settings.collapse
-        far = factor if model.has_further_fields else factor**2
-        if not self.size(end) > far * self.size_before_jump > 0:
+        """Whether the jump has lost all that could stop it, once it has gone very far."""
+        model, settings, end = self._model, self._settings, jump.end
+        factor, has_fields = settings.collapse or c.COLLAPSE, model.energy.has_equilibrium_fields
+        far = (factor if has_fields else factor**2) * self._course.size_before_jump
+        if not size(model, end) > far > 0:
             return None
-        bend, bounded = model.team.sum(
-            (end.gradient - jump.start.gradient) @ jump.change, model.resistance.bounded
-        )
-        if abs(bend) <= 1e-3 * jump.dissipated and not bounded:
-            return "it flows, and its resistance does not grow"
         move = (end.x - model.initial) * ~model.metric.measured
 
         def stiffness(x: Vector) -> float:
-            before, after = (model.evaluate(end.t, y)[1] for y in (x, x + move))
-            return model.team.sum((after - before) @ move)[0]
+            evaluate = model.energy.landscape(end.t, end.x).evaluate
+            return model.ranks.sum((evaluate(x + move)[1] - evaluate(x)[1]) @ move)[0]
 
-        if model.has_further_fields and stiffness(model.initial) > factor * stiffness(end.x - move):
+        def message(how: str) -> str:
             return (
-                f"it has lost all but 1/{factor:g} of its stiffness, and would come to rest only "
-                "on its residual stiffness"
+                f"The body collapses under its load: {how}. So this is the limit load"
+                f"{model.describe_loads(end.t)}. To go past it, prescribe a displacement and not a "
+                "force. To end here as a success, give stop; to follow on, raise collapse."
             )
+
+        bend, bounded = model.ranks.sum(
+            (end.gradient - jump.start.gradient) @ jump.change,
+            model.dissipation.initial.box.bounded,
+        )
+        if abs(bend) <= jump.dissipated * c.MODEL_MISFIT / c.COLLAPSE and not bounded:
+            return message("it flows, and its resistance does not grow")
+        if self._has_warned or not has_fields:
+            return None
+        if stiffness(model.initial) > factor * stiffness(end.x - move):
+            how = (
+                f"it has lost all but 1/{factor:g} of its stiffness, and rests only on what is left"
+            )
+            if settings.collapse or settings.rtol:
+                return message(how)
+            self._has_warned = True
+            if model.ranks.rank == 0:
+                warnings.warn(f"{message(how)} Under tol and tau it is followed.", stacklevel=1)
         return None

@@ -8,10 +8,10 @@ from numbers import Real
 from typing import Any, Self
 
 from rislab.errors import InputError
+from rislab.system.constants import DEFAULT_RTOL, FINEST_SPACING
 from rislab.system.curve import Step
 
 SCHEMES = ("implicit", "lagged")
-DEFAULT_RTOL = 1e-3
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Settings:
     load_spacing: float | None
 
     stop: Callable[[Step], object] | None = None
-    collapse: float = 100.0
+    collapse: float | None = None
     max_steps: int = 10_000_000
     max_nodes: int | None = None
     keep_states: bool | None = None
@@ -101,7 +101,7 @@ def defaults_for(chosen: dict[str, Any]) -> dict[str, Any]:
         "rtol": None if chosen["tol"] or chosen["tau"] else DEFAULT_RTOL,
         "stability": not lagged,
         "tau0": chosen["tau"] or min(first, chosen["tau_max"] or math.inf),
-        "load_spacing": t_end / 500 if lagged else None,
+        "load_spacing": t_end / round(1 / FINEST_SPACING) if lagged else None,
     }
 
 

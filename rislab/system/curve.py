@@ -1,6 +1,7 @@
 """Steps, and the curve that they make."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from rislab.errors import InputError
-from rislab.system.team import Indices, Mask, Vector
+from rislab.system.ranks import Indices, Mask, Vector
 
 COLUMNS = (
     *("k", "s", "t", "tau", "I1", "I2", "multiplier", "energy", "dissipated", "regime"),
@@ -18,6 +19,14 @@ COLUMNS = (
 LATER_COLUMNS = ("curvature", "bifurcation", "nodes", "released")
 """A probe may have these names, which format 1 did not use."""
 REGIMES = ("stick", "slip", "jump")
+QUARTERS = (0.25, 0.5, 0.75)
+"""The shares of a step at which the energy and each probe have a bulge above their chord."""
+
+
+def lagrange(nodes: Sequence[float], x: Vector) -> Vector:
+    """The weights of values at the `nodes` in their polynomial at each `x`, along a last axis."""
+    factors = [[(x - other) / (node - other) for other in nodes if other != node] for node in nodes]
+    return np.moveaxis(np.prod(factors, axis=1), 0, -1)
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,6 +51,7 @@ class Step:
     bifurcation: bool = False
     nodes: int = 0
     released: float = 0.0
+    _bulges: Vector | None = field(default=None, repr=False, compare=False)
 
 
 class Jump(NamedTuple):
@@ -90,6 +100,7 @@ class Curve:
     bifurcation: Mask = field(default_factory=lambda: np.empty(0, dtype=bool))
     nodes: Indices = field(default_factory=lambda: np.empty(0, dtype=int))
     released: Vector = field(default_factory=lambda: np.empty(0))
+    _bulges: Vector | None = None  # by point, then energy and probes, then quarter
 
     @property
     def steps(self) -> int:
@@ -102,6 +113,12 @@ class Curve:
     @property
     def residual_max(self) -> float:
         return float(np.max(self.I1 + self.I2))
+
+    @property
+    def balance_gap(self) -> Vector:
+        """What the body has stored, dissipated and released, less the work done on it."""
+        lost = self.dissipated + self.viscous + self.released
+        return self.energy - self.energy[0] + lost - self.work
 
     @property
     def jumps(self) -> list[Jump]:
@@ -129,17 +146,21 @@ class Curve:
         right = np.minimum(left + 1, self.steps)
         share = (places - grid[left]) / np.where(right > left, grid[right] - grid[left], 1.0)
 
-        def between(values: Vector) -> Any:
+        quartic = lagrange((0, *QUARTERS, 1), share)[..., 1:-1]
+
+        def between(values: Vector, reading: int | None = None) -> Any:
             weight = share[..., None] if values.ndim > 1 else share
             found = values[left] + weight * (values[right] - values[left])
+            if reading is not None and self._bulges is not None:
+                found = found + np.sum(quartic * self._bulges[right, reading], axis=-1)
             return found if found.ndim else float(found)
 
         return Sample(
             s=between(self.s),
             t=between(self.t),
-            energy=between(self.energy),
+            energy=between(self.energy, 0),
             dissipated=between(self.dissipated),
-            probes={key: between(column) for key, column in self.probes.items()},
+            probes={key: between(self.probes[key], k) for k, key in enumerate(self.probes, 1)},
             z=between(self.z) if len(self.z) == len(self.s) else None,
         )
 

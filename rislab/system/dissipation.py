@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from rislab.errors import InputError
-from rislab.system.team import Vector
+from rislab.system.ranks import Vector
 
 
 class L1:

@@ -1,15 +1,19 @@
 """The linear algebra that a back end supplies."""
 
 import math
-from collections.abc import Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
-from rislab.system.resistance import Blocks
-from rislab.system.team import Vector
+from rislab.system.ranks import Indices, Mask, Vector
 
-TOLERANCE = 1e-8  # on the residual, relative to the forces at play
-MAX_ITERATIONS = 60
+
+class Blocks(NamedTuple):
+    """Small symmetric matrices, each on a row of `groups`."""
+
+    groups: Indices
+    matrices: Vector
 
 
 @dataclass(slots=True)
@@ -75,3 +79,36 @@ class Engine(Protocol):
 
     def iterate(self, descent: Iteration) -> None:
         """Call `linearise` and `advance` until `scaled_residual` is small, or raise."""
+
+
+class Patch(NamedTuple):
+    """Some unknowns as a problem of their own. Its vectors hold only those."""
+
+    places: Indices
+    hold: Callable[[Vector], None]
+    """Fix all other unknowns, at their values in a whole vector."""
+    evaluate: Callable[[Vector], tuple[float, Vector]]
+    """As the landscape that was last evaluated does, but it may leave out terms."""
+    engine: Engine
+
+
+class Algebra(ABC):
+    """The engines of one run, and how the unknowns fall into fields."""
+
+    engine: Engine
+    metric_engine: Engine | None = None
+    """With V for its Hessian, unless the distance has a closed form."""
+    blocks: Sequence[slice | Indices] = (slice(None),)
+    """Each picks the unknowns of one physical unit."""
+    states: Sequence[Indices] = ()
+    """The unknowns of each state, if there are several."""
+    slack: Vector | float = 0.0
+    """A share of the Jacobian's diagonal to add, where a solution need not be unique."""
+    patch: Callable[[Mask], Patch | None] | None = None
+    """Makes one round these unknowns, if it would be small. It holds until the next."""
+    noise: Vector
+    """For each unknown, a number between −½ and ½ that does not depend on the partition."""
+
+    @abstractmethod
+    def curvature_engine(self, shared: bool) -> Engine:
+        """One that can find the least curvature: `engine`, if it can and may be `shared`."""

@@ -6,11 +6,14 @@ from collections.abc import Callable
 import numpy as np
 
 from rislab.errors import InputError
-from rislab.system.team import Vector
+from rislab.system.ranks import Ranks, Vector
 
 
 class Metric:
     """V by its diagonal and, unless it is lumped, its product. It is zero on equilibrium fields."""
+
+    in_engine = True
+    """Whether it is the V that the engines hold."""
 
     def __init__(self, diagonal: Vector, product: Callable[[Vector], Vector] | None = None) -> None:
         self.diagonal = diagonal
@@ -20,6 +23,9 @@ class Metric:
         self.inverse_diagonal = np.divide(
             1.0, diagonal, out=np.zeros_like(diagonal), where=self.measured
         )
+
+    def length(self, v: Vector, ranks: Ranks) -> float:
+        return math.sqrt(max(ranks.sum(v @ self.apply(v))[0], 0.0))
 
 
 def checked_factor(factor: float) -> float:

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from rislab.system.team import Vector
+from rislab.system.ranks import Vector
 
 
 def scrambled(keys: NDArray[np.integer]) -> NDArray[np.uint64]:

@@ -6,18 +6,14 @@ from typing import Self
 
 import numpy as np
 
-from rislab.system.team import Vector
-
-FINEST = 1 / 500  # of t_end
-_COARSEST = 1 / 20
-_SAMPLES = 750  # so that no gap is wider than FINEST, however they are jittered
-_STRAIGHT, _SMOOTH = 1e-3, 1e-6  # of a load's range
+from rislab.system import constants as c
+from rislab.system.ranks import Vector
 
 
 def sample_times(t_end: float, corners: Vector) -> Vector:
     """Irregular, so that no period can hide between them."""
-    jitter = np.random.default_rng(0).uniform(-1 / 6, 1 / 6, _SAMPLES - 1)
-    inner = (np.arange(1, _SAMPLES) + jitter) / _SAMPLES * t_end
+    jitter = np.random.default_rng(0).uniform(-1 / 6, 1 / 6, c.LOAD_SAMPLES - 1)
+    inner = (np.arange(1, c.LOAD_SAMPLES) + jitter) / c.LOAD_SAMPLES * t_end
     return np.unique([0.0, *inner, *corners[(corners > 0) & (corners < t_end)], t_end])
 
 
@@ -26,7 +22,7 @@ class Spacing:
 
     def __init__(self, times: Vector, gaps: Vector) -> None:
         self._times, self._gaps = times, gaps
-        self.widest = float(gaps.max())
+        self._widest = float(gaps.max())
 
     @classmethod
     def even(cls, gap: float) -> Self:
@@ -40,7 +36,7 @@ class Spacing:
         ranges = np.ptp(finite, axis=0)
         varies = ranges > 1e-9 * np.abs(finite).max(axis=0)
         loads = finite[:, varies] / ranges[varies]
-        gaps = np.full(len(times) - 1, FINEST * t_end)
+        gaps = np.full(len(times) - 1, c.FINEST_SPACING * t_end)
         ends = np.union1d([0, len(times) - 1], np.flatnonzero(np.isin(times, corners)))
         pending = list(itertools.pairwise(ends.tolist()))
         while pending:
@@ -48,7 +44,7 @@ class Spacing:
             if last - first < 8:
                 continue
             span = slice(first, last + 1)
-            gap = min((times[last] - times[first]) / 4, _COARSEST * t_end)
+            gap = min((times[last] - times[first]) / 4, c.COARSEST_SPACING * t_end)
             if _shown_by_nodes(times[span], loads[span], gap):
                 gaps[first:last] = gap
             else:
@@ -59,6 +55,20 @@ class Spacing:
         first = np.searchsorted(self._times, early, side="right") - 1
         last = np.searchsorted(self._times, late, side="left")
         return float(self._gaps[min(first, len(self._gaps) - 1) : max(last, first + 1)].min())
+
+    def spans(self, start: float, end: float) -> list[tuple[float, float]]:
+        """Parts of a step, in order and as shares of it, for each of which five nodes will do."""
+        duration, spans = end - start, []
+        count = max(1, math.ceil(duration / (4 * self._widest)))
+        pending = [(i / count, (i + 1) / count) for i in reversed(range(count))]
+        while pending:
+            left, right = pending.pop()
+            gap = self.between(start + left * duration, min(start + right * duration, end))
+            if (right - left) * duration <= 4.001 * gap:
+                spans.append((left, right))
+            else:
+                pending += [((left + right) / 2, right), (left, (left + right) / 2)]
+        return spans
 
 
 def _shown_by_nodes(times: Vector, loads: Vector, gap: float) -> bool:
@@ -71,4 +81,4 @@ def _shown_by_nodes(times: Vector, loads: Vector, gap: float) -> bool:
     fit = polynomial.polyfit(x, loads, 4)
     misfit = np.abs(polynomial.polyval(x, fit).T - loads).max()
     bend = np.abs(polynomial.polyval(x, polynomial.polyder(fit, 2))).max()
-    return bool(misfit <= _SMOOTH and bend * (gap / half) ** 2 / 8 <= _STRAIGHT)
+    return bool(misfit <= c.SMOOTH_LOAD and bend * (gap / half) ** 2 / 8 <= c.STRAIGHT_LOAD)

@@ -11,8 +11,8 @@ from rislab.errors import InputError
 from rislab.fem.adaptive.roughness import Roughness
 from rislab.fem.meshes.pieces import owned_cells
 from rislab.fem.model import FormModel
-from rislab.system.model import Point
-from rislab.system.team import Vector
+from rislab.system.energy import Point
+from rislab.system.ranks import Vector
 
 _STATE_SHARE = 0.06  # of its range
 _LEAST_HEADROOM = 0.5  # of the threshold: near it, a force need not be known exactly
@@ -28,12 +28,12 @@ class Smoothness:
 
     def ranges(self, point: Point) -> Vector:
         """Of each state: over the body, or since the start."""
-        team, ranges = self._model.team, []
+        ranks, ranges = self._model.ranks, []
         for state, _ in self._states:
             now, before = point.x[state.indices], self._model.initial[state.indices]
             ends = [now.max(axis=0, initial=-np.inf), -now.min(axis=0, initial=np.inf)]
-            spread = np.max(team.gather(ends), axis=0).sum(axis=0).max()
-            ranges.append(max(spread, team.max(np.abs(now - before).max(initial=0.0))))
+            spread = np.max(ranks.gather(ends), axis=0).sum(axis=0).max()
+            ranges.append(max(spread, ranks.max(np.abs(now - before).max(initial=0.0))))
         return np.array(ranges)
 
     def __call__(self, point: Point, ranges: Vector) -> Vector:
@@ -41,7 +41,7 @@ class Smoothness:
         for (state, roughness), scale in zip(self._states, ranges, strict=True):
             # A state that is even but for rounding has no range to speak of.
             scale = max(
-                scale, 1e-9 * self._model.team.max(np.abs(point.x[state.indices]).max(initial=0))
+                scale, 1e-9 * self._model.ranks.max(np.abs(point.x[state.indices]).max(initial=0))
             )
             for component in state.indices.T if scale else ():
                 rough = roughness(roughness.at_vertices(point.x[component]))
@@ -55,9 +55,9 @@ class Smoothness:
 
     def _usage(self, point: Point) -> Vector:
         """The share of its threshold that each force takes. NaN where there is none."""
-        resistance = self._model.resistance_at(point.t, point.x).between(point.x, point.x)
-        thresholds = np.where(resistance.magnitude > 0, resistance.magnitude, np.nan)
-        return np.clip(1 + resistance.margins(point.gradient) / thresholds, 0.0, 1.0)
+        dissipation = self._model.dissipation.at(point.t, point.x).between(point.x, point.x)
+        thresholds = np.where(dissipation.threshold > 0, dissipation.threshold, np.nan)
+        return np.clip(1 + dissipation.margins(point.gradient) / thresholds, 0.0, 1.0)
 
 
 class Written:
@@ -86,7 +86,7 @@ class Written:
         model = self._model
         model.expose(point)
         values = self._compiled.eval(model.unknowns.mesh, self._cells).reshape(-1, self._width)
-        if model.team.sum(np.isnan(values).sum())[0]:
+        if model.ranks.sum(np.isnan(values).sum())[0]:
             raise InputError(
                 f"The indicator is NaN at t = {point.t:.6g}. Check its roots and its divisions."
             )

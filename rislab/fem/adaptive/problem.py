@@ -12,8 +12,8 @@ from dolfinx import fem
 from rislab.errors import InputError
 from rislab.fem.meshes.domain import Domain
 from rislab.fem.meshes.refinement import check_refinable
+from rislab.fem.ranks import MpiRanks
 from rislab.fem.statement.problem import FormProblem, session
-from rislab.fem.team import MpiTeam
 from rislab.input.meshes.groups import Catalogue
 from rislab.system.model import Model, Problem
 
@@ -60,8 +60,8 @@ class AdaptiveProblem(Problem):
     def __repr__(self) -> str:
         return f"<AdaptiveProblem: down to cells of {self._cell_size:g}, from {self._coarse}>"
 
-    def _team(self) -> MpiTeam:
-        return MpiTeam(self._coarse.mesh.comm)
+    def _ranks(self) -> MpiRanks:
+        return MpiRanks(self._coarse.mesh.comm)
 
     def _on(self, domain: Domain) -> FormProblem:
         problem = self._state_on(domain if self._gets_domain else domain.mesh)
@@ -78,7 +78,7 @@ class AdaptiveProblem(Problem):
     def _open(self) -> Iterator[Model]:
         from rislab.fem.adaptive.refiner import Meshes  # SciPy is slow to import
 
-        team = self._team()
-        with session(team) as stack:
-            meshes = Meshes(self._on, self._cell_size, self._indicator, team, stack)
+        ranks = self._ranks()
+        with session(ranks) as stack:
+            meshes = Meshes(self._on, self._cell_size, self._indicator, ranks, stack)
             yield meshes.enter(self._coarse)

@@ -22,10 +22,11 @@ from rislab.fem.meshes.refinement import (
     refined,
 )
 from rislab.fem.model import FormModel
+from rislab.fem.ranks import MpiRanks
 from rislab.fem.statement.problem import FormProblem
-from rislab.fem.team import MpiTeam
-from rislab.system.model import Model, Point, Successor
-from rislab.system.team import Vector
+from rislab.system.energy import Point
+from rislab.system.model import Model, Successor
+from rislab.system.ranks import Vector
 
 # Of the worst excess. Ranges grow as a peak is resolved, and the lesser cells may then pass.
 _URGENT = 0.5
@@ -40,11 +41,11 @@ class Meshes:
         state_on: Callable[[Domain], FormProblem],
         cell_size: float,
         indicator: Callable[..., Any] | None,
-        team: MpiTeam,
+        ranks: MpiRanks,
         stack: ExitStack,
     ) -> None:
         self._state_on, self.cell_size, self.indicator = state_on, cell_size, indicator
-        self._team, self._stack = team, stack.enter_context(ExitStack())
+        self._ranks, self._stack = ranks, stack.enter_context(ExitStack())
         self.ranges: Vector = np.zeros(1)
         self._litter = 0.0
 
@@ -56,7 +57,7 @@ class Meshes:
         if self._litter >= 1:
             self._litter = 0.0
             gc.collect()
-        model = FormModel(self._state_on(domain)._statement, self._team, self._stack)
+        model = FormModel(self._state_on(domain)._statement, self._ranks, self._stack)
         model.refiner = _Refiner(self, domain, model)
         return model
 
@@ -78,7 +79,7 @@ class _Refiner:
         ranges = np.maximum(self._meshes.ranges, self._indicator.ranges(point))
         may_split = self._sizes > self.cell_size * SIZE_ROUNDING
         self._excess = np.where(may_split, self._indicator(point, ranges), 0.0)
-        self._worst = self._model.team.max(self._excess.max(initial=0.0))
+        self._worst = self._model.ranks.max(self._excess.max(initial=0.0))
         if self._worst <= 1:
             self._meshes.ranges = ranges
         return self._worst > 1
@@ -106,6 +107,6 @@ class _Refiner:
     def snapshot(self) -> tuple[list[float], dict[str, NDArray[Any]]]:
         return self._meshes.ranges.tolist(), self._piece().arrays()
 
-    def restore(self, numbers: list[float], pieces: Sequence[Mapping[str, NDArray[Any]]]) -> Model:
-        self._meshes.ranges = np.array(numbers)
+    def restore(self, ranges: list[float], pieces: Sequence[Mapping[str, Any]]) -> Model:
+        self._meshes.ranges = np.array(ranges)
         return self._meshes.enter(self._piece().replaced_by(pieces).distributed(self._domain))

@@ -7,7 +7,7 @@ from dolfinx import fem, la
 from rislab.fem.adaptive.transfer import extension
 from rislab.fem.assembly.unknowns import lives_on_cells, scalar_element
 from rislab.fem.meshes.pieces import corners, owned_cells
-from rislab.system.team import Vector
+from rislab.system.ranks import Vector
 
 
 class Roughness:

@@ -5,7 +5,7 @@ from mpi4py import MPI
 import numpy as np
 from scipy.spatial import KDTree
 
-from rislab.system.team import Vector
+from rislab.system.ranks import Vector
 
 _AIM = 2  # times as fine as the indicator asks, so that the new cells last
 # By dimension: by how many least cells the new ones reach beyond the need, and over how many of

@@ -13,7 +13,7 @@ from rislab.fem.meshes.pieces import owned_cells
 from rislab.fem.meshes.refinement import Ancestry
 from rislab.fem.model import FormModel
 from rislab.system.model import Successor
-from rislab.system.team import Vector
+from rislab.system.ranks import Vector
 
 _DYADIC = 2.0**30
 
@@ -80,11 +80,11 @@ def successor(old: FormModel, new: FormModel, ancestry: Ancestry) -> Successor:
         return new.unknowns.read()
 
     accumulated = {}
-    for k, (name, values) in enumerate(old.accumulated().items(), start=count):
+    for k, (name, values) in enumerate(old.history.values().items(), start=count):
         before[k].x.array[: len(values)] = values
         before[k].x.scatter_forward()
         transfers[k].apply()
         # A polynomial through quadrature points may dip below them all.
-        least = -old.team.max(-values.min(initial=0.0))
-        accumulated[name] = np.maximum(after[k].x.array[: len(new.accumulated()[name])], least)
+        least = -old.ranks.max(-values.min(initial=0.0))
+        accumulated[name] = np.maximum(after[k].x.array[: len(new.history.values()[name])], least)
     return Successor(new, carry, accumulated)

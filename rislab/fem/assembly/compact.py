@@ -5,7 +5,7 @@ from petsc4py import PETSc
 
 from rislab.fem.assembly.matrices import BilinearForm, BlockSource, Entries, Hessian, global_nodes
 from rislab.fem.assembly.unknowns import Unknowns
-from rislab.system.team import Indices
+from rislab.system.ranks import Indices
 
 
 def hessian_of(unknowns: Unknowns, source: BlockSource, room: list[Entries]) -> Hessian:

@@ -2,7 +2,6 @@
 
 import copy
 import functools
-import math
 import operator
 from collections import deque
 from collections.abc import Callable, Mapping
@@ -18,10 +17,11 @@ from rislab.fem.assembly.degree import polynomial_degree
 from rislab.fem.assembly.region import Region
 from rislab.fem.assembly.unknowns import Group, Unknowns
 from rislab.fem.assembly.vectors import LinearForm
-from rislab.fem.team import MpiTeam
-from rislab.system.team import Vector, Work
+from rislab.fem.ranks import MpiRanks
+from rislab.system.ranks import Vector, Work
 
 _REMEMBERED = 4  # states, enough to span the quadrature of a step
+_REMEMBERED_TIMES = 32
 
 
 def _variation(form: ufl.Form, group: Group, argument: Any) -> ufl.Form:
@@ -38,7 +38,7 @@ class _EnergyAndGradient:
     A single pass over the cells then gives both.
     """
 
-    def __init__(self, form: ufl.Form, unknowns: Unknowns, team: MpiTeam) -> None:
+    def __init__(self, form: ufl.Form, unknowns: Unknowns, ranks: MpiRanks) -> None:
         self._size = unknowns.size
         # A quadrature element would force its rule on all integrals.
         carrier = next((each for each in unknowns.groups if not each.element.is_quadrature), None)
@@ -50,11 +50,11 @@ class _EnergyAndGradient:
             linear = _variation(form, group, test)
             if carries:
                 linear += forms.weighted(form, test[group.width])
-            self._parts.append((group, carries, LinearForm(linear, space, team)))
+            self._parts.append((group, carries, LinearForm(linear, space, ranks)))
         if carrier is None:
             space = fem.functionspace(unknowns.mesh, ("Lagrange", 1))
             linear = forms.weighted(form, ufl.TestFunction(space))
-            self._parts.append((None, True, LinearForm(linear, space, team)))
+            self._parts.append((None, True, LinearForm(linear, space, ranks)))
 
     def restricted(self, region: Region) -> Self:
         part = copy.copy(self)
@@ -78,15 +78,17 @@ class Derivatives:
     """Of an energy in some fields."""
 
     def __init__(
-        self, energy: ufl.Form, unknowns: Unknowns, varying: Mapping[Any, float], team: MpiTeam
+        self, energy: ufl.Form, unknowns: Unknowns, varying: Mapping[Any, float], ranks: MpiRanks
     ) -> None:
         """`varying` gives the degree in t, between corners, of all else that changes in a run."""
         self._energy = energy = forms.with_fixed_rules(energy)
-        self.unknowns, self._varying, self._team = unknowns, varying, team
+        self.unknowns, self._varying, self._ranks = unknowns, varying, ranks
         rest, terms = dead_loads.separate(energy, unknowns.fields, varying)
-        self._rest = _EnergyAndGradient(rest, unknowns, team)
+        self.rest = rest
+        """All but the dead loads."""
+        self._rest = _EnergyAndGradient(rest, unknowns, ranks)
         self._dead_loads = [
-            (each, _EnergyAndGradient(form, unknowns, team)) for each, form in terms
+            (each, _EnergyAndGradient(form, unknowns, ranks)) for each, form in terms
         ]
         integrands = (integral.integrand() for integral in rest.integrals())
         self._rest_is_steady = not any(amplitudes.depends_on(each, varying) for each in integrands)
@@ -112,11 +114,12 @@ class Derivatives:
         )
         gradient = _variation(self._energy, rows, ufl.TestFunction(test))
         block = _variation(gradient, columns, ufl.TrialFunction(trial))
-        return forms.compiled(block, self._team), self._degree(block) == 0
+        return forms.compiled(block, self._ranks), self._degree(block) == 0
 
     def begin(self, work: Work) -> None:
         """Start a run. The user may have changed any coefficient since the last."""
-        self._work, self._time = work, math.nan
+        self._work = work
+        self._amplitudes: dict[float, list[float]] = {}  # of the dead loads, at recent times
         self._recent: deque[tuple[Vector, float, Vector]] = deque(maxlen=_REMEMBERED)
         current = self.unknowns.read()
         self._load_vectors = [self._assemble(form, 0 * current) for _, form in self._dead_loads]
@@ -124,17 +127,33 @@ class Derivatives:
 
     def evaluate(self, t: float, x: Vector) -> tuple[float, Vector]:
         """This rank's share of the energy, and the gradient. The forms must hold the time `t`."""
-        if t != self._time:
-            self._time = t
-            self._factors = [float(amplitudes.value_of(each)) for each, _ in self._dead_loads]
         known = [entry for entry in self._recent if entry[0] is x]
         _, energy, gradient = known[0] if known else (x, *self._assemble(self._rest, x))
         if self._rest_is_steady and not known:
             self._recent.append((x, energy, gradient))
-        for factor, (offset, vector) in zip(self._factors, self._load_vectors, strict=True):
+        for factor, (offset, vector) in zip(self._factors(t), self._load_vectors, strict=True):
             energy += factor * (offset + float(vector @ x))
             gradient = gradient + factor * vector
         return energy, gradient
+
+    def _factors(self, t: float) -> list[float]:
+        if t not in self._amplitudes:
+            if len(self._amplitudes) >= _REMEMBERED_TIMES:
+                del self._amplitudes[next(iter(self._amplitudes))]
+            self._amplitudes[t] = [float(amplitudes.value_of(each)) for each, _ in self._dead_loads]
+        return self._amplitudes[t]
+
+    def dead_load_energies(
+        self, times: list[float], states: list[Vector], set_time: Callable[[float], None]
+    ) -> Vector:
+        """This rank's share of them, with a row for each time and a column for each state."""
+        factors = []
+        for t in times if self._dead_loads else ():
+            if t not in self._amplitudes:
+                set_time(t)
+            factors.append(self._factors(t))
+        values = [[offset + vector @ x for x in states] for offset, vector in self._load_vectors]
+        return np.array(factors) @ values if values else np.zeros((len(times), len(states)))
 
     def on_region(self, region: Region) -> Callable[[Vector], tuple[float, Vector]]:
         """As `evaluate`, for a region's unknowns: the integrals over cells, less dead loads."""

@@ -24,7 +24,7 @@ from ufl.algorithms.map_integrands import map_integrand_dags
 from ufl.corealg.multifunction import MultiFunction
 
 from rislab.errors import InputError, SetupError
-from rislab.fem.team import MpiTeam
+from rislab.fem.ranks import MpiRanks
 from rislab.output.files import writing
 
 # These change rounding only. They keep NaN and infinity, and tie the cache to no processor.
@@ -115,7 +115,7 @@ class _PowersAsProducts(MultiFunction):
         return self.reuse_if_untouched(original, base, exponent)
 
 
-def compiled(form: ufl.Form, team: MpiTeam) -> list[fem.Form]:
+def compiled(form: ufl.Form, ranks: MpiRanks) -> list[fem.Form]:
     """Compiled forms that add up to `form`, whose rules are fixed."""
     if form.empty():
         return []
@@ -127,7 +127,7 @@ def compiled(form: ufl.Form, team: MpiTeam) -> list[fem.Form]:
 
     cache = dolfinx.jit.get_options()["cache_dir"] / "rislab"
     options = {"cache_dir": cache, "cffi_extra_compile_args": _COMPILER_FLAGS}
-    with _exclusive(cache, team), _compiling():
+    with _exclusive(cache, ranks), _compiling():
         return [fem.form(_with_own_tags(each), jit_options=options) for each in groups.values()]
 
 
@@ -161,12 +161,12 @@ def _compiling() -> Iterator[None]:
 
 
 @contextmanager
-def _exclusive(cache: Path, team: MpiTeam) -> Iterator[None]:
+def _exclusive(cache: Path, ranks: MpiRanks) -> Iterator[None]:
     """Hold the cache, and clear the marks of killed compilations, which would time this one out."""
     with ExitStack() as stack:
         remedy = "Set XDG_CACHE_HOME to a folder with room for compiled forms"
-        with writing(cache, team, remedy):
-            if team.rank == 0:
+        with writing(cache, ranks, remedy):
+            if ranks.rank == 0:
                 cache.mkdir(parents=True, exist_ok=True)
                 lock = stack.enter_context((cache / "lock").open("a"))
                 with suppress(OSError):  # without locks, a mark may belong to a living process

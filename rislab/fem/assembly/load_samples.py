@@ -11,9 +11,9 @@ from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 
 from rislab.fem.assembly import amplitudes, forms
 from rislab.fem.assembly.degree import polynomial_degree
-from rislab.fem.team import MpiTeam
+from rislab.fem.ranks import MpiRanks
 from rislab.system.noise import noise
-from rislab.system.team import Vector
+from rislab.system.ranks import Vector
 
 _PROJECTIONS = 4
 
@@ -38,7 +38,7 @@ class Signals:
             signals = [*varying, *forms.views(form, varying), *self._amplitudes]
             self.tell_all &= polynomial_degree(form, dict.fromkeys(signals, 1)) < math.inf
 
-    def sample(self, times: Vector, set_time: Callable[[float], None], team: MpiTeam) -> Vector:
+    def sample(self, times: Vector, set_time: Callable[[float], None], ranks: MpiRanks) -> Vector:
         """A row for each time. Where a load or a probe fails, the run will say so."""
         weights = [_weights(function) for function in self._functions]
         constants: list[list[Vector]] = [[] for _ in self._constants]
@@ -57,8 +57,8 @@ class Signals:
             values = amplitudes.value_of(amplitude, lambda c: history_of.get(id(c), c.value))
             tables.append(np.asarray(values, dtype=float)[:, None])
         # One rank's table counts, since Python functions might differ between them.
-        table = team.comm.bcast(np.hstack([*tables, np.reshape(probes, (len(times), -1))]))
-        return np.hstack([table, np.reshape(team.sum(*shares), (len(times), -1))])
+        table = ranks.comm.bcast(np.hstack([*tables, np.reshape(probes, (len(times), -1))]))
+        return np.hstack([table, np.reshape(ranks.sum(*shares), (len(times), -1))])
 
 
 def _amplitudes(expression: Any, varying: Collection[Any], seen: set[Any]) -> Iterator[Any]:

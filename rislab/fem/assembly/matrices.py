@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from rislab.fem.assembly.packing import Packer
 from rislab.fem.assembly.unknowns import Group, Unknowns
-from rislab.system.team import Indices, Mask, Vector
+from rislab.system.ranks import Indices, Mask, Vector
 
 type BlockSource = Callable[[Group, Group], tuple[list[fem.Form], bool]]
 """Gives the compiled forms of a block of the Hessian, and whether it is constant."""

@@ -5,7 +5,7 @@ from dolfinx import fem, la
 
 from rislab.fem import private
 from rislab.fem.assembly.unknowns import Group, Unknowns
-from rislab.system.team import Indices, Mask, Vector
+from rislab.system.ranks import Indices, Mask, Vector
 
 
 class Neighbours:

@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 
 from rislab.errors import InputError
 from rislab.system.noise import scrambled
-from rislab.system.team import Indices, Vector
+from rislab.system.ranks import Indices, Vector
 
 _MAX_WIDTH = 9
 

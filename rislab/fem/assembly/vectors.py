@@ -9,22 +9,22 @@ from dolfinx import fem, la
 
 from rislab.fem.assembly import forms
 from rislab.fem.assembly.packing import Packer
-from rislab.fem.team import MpiTeam
-from rislab.system.team import Vector
+from rislab.fem.ranks import MpiRanks
+from rislab.system.ranks import Vector
 
 
 class LinearForm:
     """A compiled linear form with its own buffer."""
 
-    def __init__(self, form: ufl.Form, space: fem.FunctionSpace, team: MpiTeam) -> None:
+    def __init__(self, form: ufl.Form, space: fem.FunctionSpace, ranks: MpiRanks) -> None:
         """The rules of `form` are fixed."""
-        self._parts = [(each, Packer(each)) for each in forms.compiled(form, team)]
+        self._parts = [(each, Packer(each)) for each in forms.compiled(form, ranks)]
         self._buffer = fem.create_vector(space)
         self._values = self._buffer.array
         self._owned = self._values.reshape(-1, space.dofmap.index_map_bs)[
             : space.dofmap.index_map.size_local
         ]
-        self._is_parallel = team.size > 1
+        self._is_parallel = ranks.size > 1
 
     def restricted(self, restrict: Callable[[list[fem.Form]], list[fem.Form]]) -> Self:
         """With a part of its forms. The two share their buffer."""

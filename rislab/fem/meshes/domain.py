@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from rislab.errors import InputError
 from rislab.fem.meshes.memory import check_size
-from rislab.fem.team import MpiTeam
+from rislab.fem.ranks import MpiRanks
 from rislab.input.meshes.formats import is_gmsh, read_any
 from rislab.input.meshes.groups import Catalogue, Group
 from rislab.input.meshes.raw_mesh import DIMENSIONS, CleanMesh, RawMesh, clean
@@ -157,8 +157,8 @@ def distribute(
     make: Callable[[], RawMesh], path: Path, comm: MPI.Comm, curved: bool = False
 ) -> Domain:
     """Only rank 0 calls `make`. `path` names the mesh in messages, and tells its node order."""
-    team, source, outline, degree = MpiTeam(comm), None, None, 1
-    with team.together():
+    ranks, source, outline, degree = MpiRanks(comm), None, None, 1
+    with ranks.together():
         if comm.rank == 0:
             raw = make()
             source = clean(raw, path, curved)
@@ -198,7 +198,7 @@ def distribute(
     # A group counts only with the entities that are part of the mesh.
     groups_of_label = {}
     for each, (_, groups) in layout.items():
-        present = set().union(*team.gather(set(np.unique(labels[each].values).tolist())))
+        present = set().union(*ranks.gather(set(np.unique(labels[each].values).tolist())))
         groups_of_label[each] = [g if label in present else () for label, g in enumerate(groups)]
     catalogues = [Catalogue(k, groups_of_label.get(k, []), names) for k in range(dimension + 1)]
     return Domain(mesh, labels, catalogues)

@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
-from rislab.system.team import Indices
+from rislab.system.ranks import Indices
 
 
 def fetch(comm: MPI.Comm, rows: NDArray[Any], wanted: Indices) -> NDArray[Any]:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from rislab.fem.meshes.domain import Domain, partitioned
 from rislab.fem.meshes.exchange import fetch
-from rislab.system.team import Indices, Vector
+from rislab.system.ranks import Indices, Vector
 
 NO_LABEL = -1
 

@@ -12,7 +12,7 @@ from dolfinx import la
 
 from rislab.fem.meshes.exchange import are_distinct
 from rislab.system.noise import scrambled
-from rislab.system.team import Indices
+from rislab.system.ranks import Indices
 
 # Neither is round, so that no round coordinate lies where rounding could change its number.
 _STEPS, _OFFSET = math.pi * 1e9, 1 / math.e

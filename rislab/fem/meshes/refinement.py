@@ -19,7 +19,7 @@ from rislab.fem.meshes.pieces import (
     labels_of,
     owned_cells,
 )
-from rislab.system.team import Indices, Mask, Vector
+from rislab.system.ranks import Indices, Mask, Vector
 
 SIZE_ROUNDING = 1 + 1e-9
 

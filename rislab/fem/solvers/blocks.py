@@ -18,7 +18,7 @@ from rislab.fem.meshes.memory import factor_fits
 from rislab.fem.owning import owned
 from rislab.fem.solvers import options
 from rislab.fem.solvers.further import FurtherSolver
-from rislab.system.team import Indices, Mask, Vector
+from rislab.system.ranks import Indices, Mask, Vector
 
 
 def _index_set(stack: ExitStack, matrix: Any, places: Indices) -> Any:

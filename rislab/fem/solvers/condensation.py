@@ -15,8 +15,8 @@ from petsc4py import PETSc
 from rislab.fem.assembly.matrices import BilinearForm, BlockSource, Entries, Hessian, global_nodes
 from rislab.fem.assembly.unknowns import Group, Unknowns, lives_on_cells
 from rislab.fem.solvers.systems import System, add_blocks
-from rislab.system.resistance import Blocks
-from rislab.system.team import Indices, Mask, Vector
+from rislab.system.engine import Blocks
+from rislab.system.ranks import Indices, Mask, Vector
 
 
 class _CellBlock:

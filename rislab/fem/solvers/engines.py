@@ -7,8 +7,9 @@ import numpy as np
 
 from rislab.fem.assembly.compact import hessian_of
 from rislab.fem.assembly.matrices import Entries, SparseMatrix
-from rislab.fem.assembly.unknowns import Unknowns
+from rislab.fem.assembly.unknowns import Unknowns, lives_on_cells
 from rislab.fem.owning import owned
+from rislab.fem.ranks import MpiRanks
 from rislab.fem.solvers import options
 from rislab.fem.solvers.blocks import BlockPreconditioner
 from rislab.fem.solvers.condensation import CondensedSystem
@@ -20,34 +21,45 @@ from rislab.fem.solvers.supports import rigid_motions
 from rislab.fem.solvers.systems import System
 from rislab.fem.statement.metric import check_metric
 from rislab.fem.statement.statement import Statement
-from rislab.fem.team import MpiTeam
+from rislab.system.engine import Algebra
 from rislab.system.metric import Metric
-from rislab.system.team import Mask, Vector
+from rislab.system.noise import noise
+from rislab.system.ranks import Mask, Vector
 
 # Krylov tolerances. Newton's own error swamps a tighter one, unless the problem is quadratic.
 _NONLINEAR_FORCING, _QUADRATIC_FORCING = 1e-3, 1e-9
 _FIELDWISE_FORCING = 1e-5  # for an equilibrium, where each further digit costs as much
+# Perfect plasticity need not have one plastic strain. This much stiffness chooses the least.
+_SLACK_ON_CELLS = 1e-9
 
 
-class Engines:
-    of_metric: SnesEngine | None = None
-    of_further: SnesEngine | None = None
-    patches: Patches | None = None
+class Engines(Algebra):
+    engine: SnesEngine
+    of_equilibrium: SnesEngine | None = None
 
     def __init__(
         self,
         statement: Statement,
         masses: list[Vector],
         held: Mask,
-        team: MpiTeam,
+        ranks: MpiRanks,
         stack: ExitStack,
     ) -> None:
         """`masses` are the lumped ones of the states. All lives until `stack` closes."""
-        self._statement, self._team, self._stack = statement, team, stack
+        self._statement, self._ranks, self._stack = statement, ranks, stack
         unknowns, source = statement.unknowns, statement.metric
         self._anchors: Mask | None = None
         self._room: list[Entries] = []
         self._further_solvers: dict[str, FurtherSolver] = {}
+        self.blocks, self.noise = (
+            unknowns.units(len(statement.states)),
+            noise(unknowns.keys()) - 0.5,
+        )
+        if len(statement.states) > 1:
+            self.states = [each.indices for each in statement.states]
+        self.slack = slack = np.zeros(unknowns.size)
+        for group in unknowns.groups:
+            slack[group.part] = _SLACK_ON_CELLS * lives_on_cells(group.element)
         lumped = np.zeros(unknowns.size)
         for number, state in enumerate(statement.states):
             factor = source.factors[number] if source.factors else 1.0
@@ -57,36 +69,36 @@ class Engines:
         if source.factors is None:
             self._room = [source.entries(unknowns)]
             self._operator = operator = owned(stack, SparseMatrix(unknowns, self._room))
-            self.of_metric = self._engine(
+            self.metric_engine = self._engine(
                 "distance_", System(stack, unknowns, operator, 0 * lumped), unknowns
             )
-            check_metric(operator, np.where(held, 0.0, lumped > 0), team)
+            check_metric(operator, np.where(held, 0.0, lumped > 0), ranks)
             self.metric = Metric(operator.diagonal(), operator.apply)
-        self.main = self._engine(
+        self.engine = self._engine(
             "", self._whole_system(), unknowns, by_fields=statement.nodal is None
         )
-        if further := statement.further:
+        if further := statement.equilibrium:
             hessian = owned(stack, hessian_of(further, statement.hessian, []))
             system = System(stack, further, hessian, np.zeros(further.size))
-            self.of_further = self._engine("equilibrium_", system, further, self.main.borders)
+            self.of_equilibrium = self._engine("equilibrium_", system, further, self.engine.borders)
         has_norms = any(state.has_norm for state in statement.states)
-        if self.main.borders and self.metric.lumped and not has_norms:
-            self.patches = Patches(statement, lumped, self._focus, team, stack)
+        if self.engine.borders and self.metric.lumped and not has_norms:
+            self.patch = Patches(statement, lumped, self._focus, ranks, stack).around
 
     def _focus(self, marks: Mask | None) -> None:
-        further = self._statement.further
-        assert further is not None and self.of_further is not None
-        self.main.linear.focus(marks)
+        further = self._statement.equilibrium
+        assert further is not None and self.of_equilibrium is not None
+        self.engine.linear.focus(marks)
         places = further.within(self._statement.unknowns)
-        self.of_further.linear.focus(None if marks is None else marks[places])
+        self.of_equilibrium.linear.focus(None if marks is None else marks[places])
 
     def _further_solver(self, name: str) -> FurtherSolver:
         """The equilibrium takes that of the increment, unless the user has given it options."""
-        further, prefix = self._statement.further, options.PREFIX + name
+        further, prefix = self._statement.equilibrium, options.PREFIX + name
         assert further is not None
         if name == "equilibrium_" and not options.given(prefix + "further_"):
             return self._further_solvers[""]
-        motions = rigid_motions(further, further.fields, self._team)[1]
+        motions = rigid_motions(further, further.fields, self._ranks)[1]
         self._further_solvers[name] = FurtherSolver(self._stack, prefix, further, motions)
         return self._further_solvers[name]
 
@@ -94,12 +106,12 @@ class Engines:
         self, name: str, system: System, unknowns: Unknowns, by_fields: bool = False
     ) -> SnesEngine:
         """With `by_fields`, a large system gets the block preconditioner."""
-        prefix, further, team = options.PREFIX + name, self._statement.further, self._team
+        prefix, further, ranks = options.PREFIX + name, self._statement.equilibrium, self._ranks
 
         def fieldwise(jacobian: Any) -> Fieldwise:
             solver = self._further_solver(name)
             blocks = BlockPreconditioner(self._stack, prefix, jacobian, unknowns, solver)
-            return Fieldwise(jacobian, blocks, team)
+            return Fieldwise(jacobian, blocks, ranks)
 
         whole = self._statement.unknowns
         by_fields = by_fields and further is not None and options.goes_by_fields(whole, prefix)
@@ -107,7 +119,7 @@ class Engines:
         if name and by_fields:
             forcing = _FIELDWISE_FORCING
         linear = fieldwise if by_fields else None
-        return SnesEngine(self._stack, prefix, system, unknowns.write, team.work, forcing, linear)
+        return SnesEngine(self._stack, prefix, system, unknowns.write, ranks.work, forcing, linear)
 
     def _whole_system(self) -> System:
         statement, unknowns = self._statement, self._statement.unknowns
@@ -126,19 +138,19 @@ class Engines:
         hessian = owned(self._stack, hessian_of(unknowns, statement.hessian, room))
         return System(self._stack, unknowns, hessian, self._operator)
 
-    def of_curvature(self, shared: bool) -> SnesEngine:
-        if shared and self.main.linear.finds_curvature:
-            return self.main
+    def curvature_engine(self, shared: bool) -> SnesEngine:
+        if shared and self.engine.linear.finds_curvature:
+            return self.engine
         # With a matrix of its own, it cannot disturb Newton's method.
         system = self._whole_system()
         if self._anchors is not None:
             system.anchor(self._anchors)
-        return self._engine("curvature_", system, self._statement.unknowns, self.main.borders)
+        return self._engine("curvature_", system, self._statement.unknowns, self.engine.borders)
 
     def anchor(self, anchors: Mask) -> None:
         """See `Hessian.anchor`."""
-        further = self._statement.further
-        assert further is not None and self.of_further is not None
+        further = self._statement.equilibrium
+        assert further is not None and self.of_equilibrium is not None
         self._anchors = anchors
-        self.main.system.anchor(anchors)
-        self.of_further.system.anchor(anchors[further.within(self._statement.unknowns)])
+        self.engine.system.anchor(anchors)
+        self.of_equilibrium.system.anchor(anchors[further.within(self._statement.unknowns)])

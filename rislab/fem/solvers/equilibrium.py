@@ -1,33 +1,34 @@
 """Minimising the energy over the further fields, at a fixed state."""
 
-import math
+from collections.abc import Callable
 
 import numpy as np
 
 from rislab.fem.assembly.unknowns import Unknowns
 from rislab.increment.newton import Descent
-from rislab.increment.scaling import Tangent
-from rislab.increment.subproblem import Evaluate, Subproblem
+from rislab.increment.subproblem import Subproblem
+from rislab.increment.tangent import Tangent
+from rislab.system.energy import Evaluation, Landscape
 from rislab.system.engine import Engine
 from rislab.system.metric import Metric
-from rislab.system.resistance import none_but_holding
-from rislab.system.team import Mask, Team, Vector
+from rislab.system.nodal import NodalDissipation
+from rislab.system.ranks import Mask, Ranks, Vector
 
 
 class Equilibrium:
     """The increment problem with no dissipation and no ball, on all unknowns but the states."""
 
     def __init__(
-        self, whole: Unknowns, further: Unknowns, held: Mask, engine: Engine, team: Team
+        self, whole: Unknowns, further: Unknowns, held: Mask, engine: Engine, ranks: Ranks
     ) -> None:
-        self._places, self._team = further.within(whole), team
-        self._resistance = none_but_holding(held[self._places])
+        self._places, self._ranks = further.within(whole), ranks
+        self._dissipation = NodalDissipation.only_holding(held[self._places])
         self._metric = Metric(np.zeros(further.size))
-        self._tangent = Tangent(engine, team, further.size, further.units(states=0))
+        self._tangent = Tangent(engine, ranks, further.size, further.units(states=0))
 
     def solve(
-        self, evaluate: Evaluate, x: Vector, reduction: float
-    ) -> tuple[Vector, float, Vector]:
+        self, evaluate: Callable[[Vector], tuple[float, Vector]], x: Vector, reduction: float
+    ) -> Evaluation:
         """Start from `x`, which the fields hold. Returns the minimiser and its `evaluate`."""
         places, latest = self._places, (x, *evaluate(x))
         evaluated = origin = x[places]
@@ -40,15 +41,15 @@ class Equilibrium:
             return latest[1], latest[2][places]
 
         problem = Subproblem(
-            restricted, origin, self._resistance, self._metric, math.inf, self._team
+            Landscape(restricted), origin, self._dissipation, self._metric, self._ranks
         )
-        (energy,) = self._team.sum(latest[1])
+        (energy,) = self._ranks.sum(latest[1])
         self._tangent.stale = True  # the state has changed since the last solve
         descent = Descent(
             self._tangent, problem, problem.at_rest(energy, latest[2][places]), reduction
         )
         found = descent.solve()
-        self._team.work.auxiliary_iterations += descent.iterations
+        self._ranks.work.auxiliary_iterations += descent.iterations
         if found.x is not evaluated:
             restricted(found.x)
         return latest

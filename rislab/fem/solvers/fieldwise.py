@@ -9,7 +9,7 @@ from rislab.fem.solvers.blocks import BlockPreconditioner
 from rislab.fem.solvers.linear import Linear, Reason
 from rislab.fem.solvers.reuse import FACTOR_COST, MULTIGRID_COST, Reuse
 from rislab.system.engine import Border
-from rislab.system.team import Mask, Team, Vector, Work
+from rislab.system.ranks import Mask, Ranks, Vector, Work
 
 _SCATTER = 1.3  # of the counts of iterations, with a preconditioner of any age
 _STALLED = 60  # iterations a digit
@@ -22,10 +22,10 @@ class Fieldwise(Linear):
 
     borders = finds_curvature = True
 
-    def __init__(self, jacobian: Any, blocks: BlockPreconditioner, team: Team) -> None:
+    def __init__(self, jacobian: Any, blocks: BlockPreconditioner, ranks: Ranks) -> None:
         self.operators, self.defaults = (jacobian, jacobian), {}
         cost = 2 * MULTIGRID_COST if blocks.further.is_multigrid else 2 * FACTOR_COST
-        self._blocks, self._team, self._reuse = blocks, team, Reuse(cost, _SCATTER)
+        self._blocks, self._ranks, self._reuse = blocks, ranks, Reuse(cost, _SCATTER)
         self._border: Border | None = None
         self.loosest = 0.03 if blocks.has_states else 0.0
         self._marks: Mask | None = None
@@ -44,7 +44,7 @@ class Fieldwise(Linear):
         force = np.array(rhs.array_r)
         solution = self._blocks.apply(force)
         if self._border is not None:
-            (across,) = self._team.sum(self._border.normal @ solution)
+            (across,) = self._ranks.sum(self._border.normal @ solution)
             solution -= across / self._compliance * self._response
         result.array_w[:] = solution
 
@@ -89,21 +89,21 @@ class Fieldwise(Linear):
         if border is None:
             return rhs
         self._response = response = self._blocks.apply(border.normal)
-        (self._compliance,) = self._team.sum(border.normal @ response)
+        (self._compliance,) = self._ranks.sum(border.normal @ response)
         if not abs(self._compliance) > 0:  # no free unknown leaves the border
             return rhs
         self._border = border
         self._start = border.offset / self._compliance * response
         self._pushed = self._blocks.product(response)
         remainder = rhs - border.offset / self._compliance * self._pushed
-        (across,) = self._team.sum(remainder @ response)
+        (across,) = self._ranks.sum(remainder @ response)
         return remainder - across / self._compliance * border.normal
 
     def solution(self, found: Any) -> Vector:
         solution = super().solution(found)
         if self._border is not None:
             solution += self._start
-            (across,) = self._team.sum(self._rhs @ self._response - solution @ self._pushed)
+            (across,) = self._ranks.sum(self._rhs @ self._response - solution @ self._pushed)
             self._border.reaction = across / self._compliance
         return solution
 

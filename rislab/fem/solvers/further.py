@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from rislab.fem.assembly.unknowns import Unknowns
 from rislab.fem.owning import owned
 from rislab.fem.solvers import options
-from rislab.system.team import Vector
+from rislab.system.ranks import Vector
 
 
 class FurtherSolver:

@@ -12,7 +12,7 @@ from rislab.fem.assembly.unknowns import Unknowns
 from rislab.fem.solvers import options
 from rislab.fem.solvers.reuse import FACTOR_COST, MULTIGRID_COST, Reuse
 from rislab.system.engine import Border
-from rislab.system.team import Mask, Vector, Work
+from rislab.system.ranks import Mask, Vector, Work
 
 Reason = PETSc.KSP.ConvergedReason
 

@@ -10,13 +10,13 @@ from rislab.fem.assembly.compact import hessian_of
 from rislab.fem.assembly.region import Neighbours, Region
 from rislab.fem.assembly.unknowns import Group
 from rislab.fem.owning import owned
+from rislab.fem.ranks import MpiRanks
 from rislab.fem.solvers import options
 from rislab.fem.solvers.snes import SnesEngine
 from rislab.fem.solvers.systems import System
 from rislab.fem.statement.statement import Statement
-from rislab.fem.team import MpiTeam
-from rislab.system.model import Patch
-from rislab.system.team import Mask, Vector, Work
+from rislab.system.engine import Patch
+from rislab.system.ranks import Mask, Vector, Work
 
 _MARGIN = 1.5  # the patch over what moves, so that it serves a few steps of a front
 _MAX_LAYERS = 30
@@ -29,11 +29,11 @@ class Patches:
         statement: Statement,
         lumped: Vector,
         focus: Callable[[Mask | None], None],
-        team: MpiTeam,
+        ranks: MpiRanks,
         stack: ExitStack,
     ) -> None:
         """`focus` is told of each new patch. `lumped` is the metric."""
-        self._statement, self._lumped, self._focus, self._team = statement, lumped, focus, team
+        self._statement, self._lumped, self._focus, self._ranks = statement, lumped, focus, ranks
         self._unknowns = unknowns = statement.unknowns
         self._neighbours = Neighbours(unknowns)
         self._width = sum(group.width for group in unknowns.groups)
@@ -44,7 +44,7 @@ class Patches:
     def around(self, moving: Mask) -> Patch | None:
         """The last patch if it still fits, a new one, or None if nothing or too much moves."""
         outside = moving if self._current is None else moving & ~self._current[0].marks
-        count, missed = self._team.sum(np.count_nonzero(moving), np.count_nonzero(outside))
+        count, missed = self._ranks.sum(np.count_nonzero(moving), np.count_nonzero(outside))
         moves = count * self._width
         if self._current is not None and count and not missed:
             region, patch = self._current
@@ -61,7 +61,7 @@ class Patches:
         marks, wanted = None, None
         for _ in range(_MAX_LAYERS):
             wider = self._neighbours.widened(moving if marks is None else marks)
-            (count,) = self._team.sum(np.count_nonzero(wider))
+            (count,) = self._ranks.sum(np.count_nonzero(wider))
             if count > self._greatest:
                 break
             marks, wanted = wider, wanted or max(_MARGIN * count, self._greatest / 8)

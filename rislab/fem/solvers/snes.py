@@ -18,9 +18,9 @@ from rislab.fem.owning import owned
 from rislab.fem.solvers import options
 from rislab.fem.solvers.linear import Linear, Whole
 from rislab.fem.solvers.systems import System
-from rislab.system.engine import MAX_ITERATIONS, TOLERANCE, Border, Iteration
-from rislab.system.resistance import Blocks
-from rislab.system.team import Vector, Work
+from rislab.system.constants import MAX_ITERATIONS, TOLERANCE
+from rislab.system.engine import Blocks, Border, Iteration
+from rislab.system.ranks import Vector, Work
 
 _REASONS = {code: name for name, code in vars(PETSc.SNES.ConvergedReason).items() if name.isupper()}
 

@@ -14,10 +14,10 @@ from dolfinx import fem
 
 from rislab.errors import InputError
 from rislab.fem.assembly.unknowns import Unknowns
-from rislab.fem.team import MpiTeam
+from rislab.fem.ranks import MpiRanks
 from rislab.system.engine import Engine
 from rislab.system.noise import noise
-from rislab.system.team import Mask, Vector
+from rislab.system.ranks import Mask, Vector
 
 _FAR = 1e3  # in sizes of the body: a wall that the body has not met yet does resist
 _NONE = 1e-14  # of the diagonal
@@ -25,18 +25,18 @@ _NONE = 1e-14  # of the diagonal
 
 class FreeMotions:
     def __init__(
-        self, unknowns: Unknowns, fields: list[fem.Function], held: Mask, team: MpiTeam
+        self, unknowns: Unknowns, fields: list[fem.Function], held: Mask, ranks: MpiRanks
     ) -> None:
         """Those that the conditions allow."""
-        self._unknowns, self._team = unknowns, team
-        self._names, self._candidates, self._size = rigid_motions(unknowns, fields, team)
+        self._unknowns, self._ranks = unknowns, ranks
+        self._names, self._candidates, self._size = rigid_motions(unknowns, fields, ranks)
         on_held = self._candidates[:, held]
         self._weights = _null_space(
-            self._total(on_held @ on_held.T), 1e-13 * max(team.sum(held.sum())[0], 1)
+            self._total(on_held @ on_held.T), 1e-13 * max(ranks.sum(held.sum())[0], 1)
         )
 
     def _total(self, share: Vector) -> Vector:
-        return np.reshape(self._team.sum(*share.ravel()), share.shape)
+        return np.reshape(self._ranks.sum(*share.ravel()), share.shape)
 
     @property
     def _motions(self) -> Vector:
@@ -81,9 +81,9 @@ class FreeMotions:
             merit = np.linalg.norm(motions, axis=0) * bias
             k = int(merit.argmax()) if len(merit) else 0
             own = (merit[k], motions[:, k]) if len(merit) else (-1.0, np.empty(0))
-            offers = self._team.gather(own)
+            offers = self._ranks.gather(own)
             winner = max(range(len(offers)), key=lambda rank: offers[rank][0])
-            if winner == self._team.rank:
+            if winner == self._ranks.rank:
                 anchors[k] = True
             axis = offers[winner][1] / np.linalg.norm(offers[winner][1])
             motions = motions - np.outer(axis, axis @ motions)
@@ -108,12 +108,12 @@ def _null_space(matrix: Vector, threshold: float) -> Vector:
 
 
 def rigid_motions(
-    unknowns: Unknowns, fields: list[fem.Function], team: MpiTeam
+    unknowns: Unknowns, fields: list[fem.Function], ranks: MpiRanks
 ) -> tuple[list[str], Vector, float]:
     """Their names, their values as rows, and the size of the body. Translations come first."""
     axes, corners = unknowns.mesh.geometry.dim, unknowns.mesh.geometry.x
-    low = np.min(team.gather(corners.min(axis=0, initial=math.inf)), axis=0)
-    high = np.max(team.gather(corners.max(axis=0, initial=-math.inf)), axis=0)
+    low = np.min(ranks.gather(corners.min(axis=0, initial=math.inf)), axis=0)
+    high = np.max(ranks.gather(corners.max(axis=0, initial=-math.inf)), axis=0)
     size = float((high - low).max())
 
     translations: dict[str, Vector] = {}

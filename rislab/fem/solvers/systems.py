@@ -9,8 +9,8 @@ from petsc4py import PETSc
 
 from rislab.fem.assembly.matrices import Hessian, SparseMatrix
 from rislab.fem.assembly.unknowns import Unknowns
-from rislab.system.resistance import Blocks
-from rislab.system.team import Indices, Mask, Vector
+from rislab.system.engine import Blocks
+from rislab.system.ranks import Indices, Mask, Vector
 
 
 def add_blocks(matrix: Any, indices: Indices, blocks: Vector) -> None:

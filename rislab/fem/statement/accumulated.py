@@ -9,7 +9,7 @@ from dolfinx import fem
 
 from rislab.errors import InputError
 from rislab.fem.assembly.unknowns import lives_on_cells, scalar_element, width_of
-from rislab.system.team import Vector
+from rislab.system.ranks import Vector
 
 
 class Accumulated(fem.Function):
@@ -97,7 +97,7 @@ def used_in(written: Iterable[Any]) -> list[Accumulated]:
     return found
 
 
-class History:
+class Accumulation:
     """The accumulated quantities during one run."""
 
     def __init__(self, quantities: list[Accumulated]) -> None:

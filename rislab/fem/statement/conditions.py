@@ -12,7 +12,7 @@ from rislab.errors import InputError
 from rislab.fem.assembly import forms
 from rislab.fem.assembly.unknowns import Unknowns
 from rislab.fem.private import holds
-from rislab.system.team import Mask, Vector
+from rislab.system.ranks import Mask, Vector
 
 
 def _listings(space: fem.FunctionSpace, bc: fem.DirichletBC) -> Vector:

@@ -12,9 +12,9 @@ from rislab.errors import InputError, StepFailure
 from rislab.fem.assembly.unknowns import is_p1
 from rislab.fem.statement import leftovers
 from rislab.fem.statement.problem import FormProblem
-from rislab.increment.solver import Increment, Solvers
+from rislab.increment.solver import Increment, Solver
 from rislab.system.dissipation import L1
-from rislab.system.team import Indices, Vector
+from rislab.system.ranks import Indices, Vector
 
 _ROUNDING = 1e-9  # of the size of a piece
 _MAX_SOLVES = 8
@@ -95,14 +95,15 @@ def relax(state: fem.Function, energy: Any, dissipation: L1, bounds: tuple[float
     """Move `state` to where its forces balance, with all other fields as they are."""
     time = fem.Constant(state.function_space.mesh, 0.0)
     with FormProblem(energy, state, time, dissipation, bounds=bounds)._open() as model:
-        solvers, point = Solvers(model), model.point(0.0, model.initial)
+        solver = Solver(model)
+        point = solver.point(0.0, model.initial)
         # Each solve takes its tolerance from the forces at its start, and so will a run.
         for _ in range(_MAX_SOLVES):
-            increment = Increment(solvers, point)
+            increment = Increment(solver, point)
             try:
                 if increment.stays:
                     break
-                point = model.point(0.0, increment.solve(math.inf).found.x)
+                point = solver.point(0.0, increment.solve(math.inf).found.x)
             except StepFailure as failure:
                 raise InputError(f"The initial state cannot be relaxed: {failure}.") from None
         model.expose(point)

@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx import fem
 
 from rislab import errors
-from rislab.system.team import Vector
+from rislab.system.ranks import Vector
 
 _MARK = "_left_by_rislab"
 

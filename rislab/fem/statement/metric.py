@@ -14,16 +14,16 @@ from rislab.errors import InputError
 from rislab.fem.assembly import forms
 from rislab.fem.assembly.matrices import BilinearForm, Entries, SparseMatrix, petsc_entries
 from rislab.fem.assembly.unknowns import Unknowns
-from rislab.fem.team import MpiTeam
+from rislab.fem.ranks import MpiRanks
 from rislab.system.metric import bad_metric, checked_factor
-from rislab.system.team import Vector
+from rislab.system.ranks import Vector
 
 
 class MetricSource:
     """A factor on the lumped mass of each state, a bilinear form, or a PETSc matrix."""
 
     def __init__(
-        self, value: Any, states: Sequence[fem.Function], varying: Collection[Any], team: MpiTeam
+        self, value: Any, states: Sequence[fem.Function], varying: Collection[Any], ranks: MpiRanks
     ) -> None:
         self.factors: list[float] | None = None
         self._operator: Any = value
@@ -38,8 +38,8 @@ class MetricSource:
                     "The metric depends on time, a load or the state, which the method does not "
                     "allow. Let it vary in space only."
                 )
-            self._operator = BilinearForm(forms.compiled(forms.with_fixed_rules(value), team))
-        elif not single or not all(team.gather(_is_matrix_on(value, space))):
+            self._operator = BilinearForm(forms.compiled(forms.with_fixed_rules(value), ranks))
+        elif not single or not all(ranks.gather(_is_matrix_on(value, space))):
             raise InputError(
                 "metric is not usable. Give a positive number, or one for each state. For one "
                 "scalar state, a bilinear form or an assembled PETSc matrix on its space will do."
@@ -63,11 +63,11 @@ def _is_matrix_on(value: Any, space: fem.FunctionSpace) -> bool:
     return isinstance(value, PETSc.Mat) and value.assembled and value.getLocalSize() == (size, size)
 
 
-def check_metric(matrix: SparseMatrix, free: Vector, team: MpiTeam) -> None:
+def check_metric(matrix: SparseMatrix, free: Vector, ranks: MpiRanks) -> None:
     """V must be symmetric and positive on the nodes where `free` is 1."""
-    a, b = np.random.default_rng(team.rank).normal(size=(2, len(free))) * free
+    a, b = np.random.default_rng(ranks.rank).normal(size=(2, len(free))) * free
     diagonal = matrix.diagonal()
-    one_way, other_way, trace, constant, faults = team.sum(
+    one_way, other_way, trace, constant, faults = ranks.sum(
         a @ matrix.apply(b),
         b @ matrix.apply(a),
         np.abs(diagonal) @ free,
@@ -81,7 +81,7 @@ def check_metric(matrix: SparseMatrix, free: Vector, team: MpiTeam) -> None:
 
     # Conjugate gradients on a random right-hand side meet any negative curvature.
     with ExitStack() as stack:
-        restricted, ksp = matrix.petsc.copy(), PETSc.KSP().create(team.comm)
+        restricted, ksp = matrix.petsc.copy(), PETSc.KSP().create(ranks.comm)
         rhs, solution = restricted.createVecs()
         for each in (restricted, ksp, rhs, solution):
             stack.callback(each.destroy)

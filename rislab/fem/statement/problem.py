@@ -20,6 +20,7 @@ from rislab.fem.assembly.unknowns import Unknowns, is_p1, lives_on_cells, own_na
 from rislab.fem.meshes.memory import check_size
 from rislab.fem.model import FormModel
 from rislab.fem.private import holds, takes_values_from
+from rislab.fem.ranks import MpiRanks
 from rislab.fem.solvers import options
 from rislab.fem.statement import accumulated, leftovers
 from rislab.fem.statement.conditions import Condition
@@ -27,11 +28,10 @@ from rislab.fem.statement.coupling import coupling
 from rislab.fem.statement.metric import MetricSource
 from rislab.fem.statement.statement import Statement
 from rislab.fem.statement.states import State
-from rislab.fem.team import MpiTeam
 from rislab.system.dissipation import L1, Norm
 from rislab.system.loads import LoadHistory
 from rislab.system.model import Model, Problem, checked_corners, checked_probes
-from rislab.system.team import Vector
+from rislab.system.ranks import Vector
 
 _CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
 
@@ -76,8 +76,8 @@ class FormProblem(Problem):
         count = sum(dofmap.index_map.size_global * dofmap.index_map_bs for dofmap in dofmaps)
         check_size(count, mesh.topology.dim, self._comm)
 
-        team, unknowns = self._team(), Unknowns(fields)
-        states = [State(*each, unknowns, [time, *loads], team) for each in per_state]
+        ranks, unknowns = self._ranks(), Unknowns(fields)
+        states = [State(*each, unknowns, [time, *loads], ranks) for each in per_state]
         probes = checked_probes(probes)
         written = [energy, *(each for each in probes.values() if isinstance(each, ufl.Form))]
         thresholds = [each.written for state in states for each in state.thresholds]
@@ -92,15 +92,15 @@ class FormProblem(Problem):
         coupled, estimates = coupling(states)
         degrees |= {f: math.inf for each in estimates for f in (each.value, each.heading)}
         solved = energy + coupled if coupled else energy
-        derivatives = Derivatives(solved, unknowns, {time: 1, **degrees}, team)
-        source = MetricSource(metric, functions, [time, *loads, *fields, *quantities], team)
+        derivatives = Derivatives(solved, unknowns, {time: 1, **degrees}, ranks)
+        source = MetricSource(metric, functions, [time, *loads, *fields, *quantities], ranks)
         tables = [load.corners for load in loads.values() if isinstance(load, LoadHistory)]
         timed = [each for each in probes.values() if not isinstance(each, ufl.Form)]
         self._statement = Statement(
             source=energy,
             states=states,
             unknowns=unknowns,
-            further=Unknowns(further) if further else None,
+            equilibrium=Unknowns(further) if further else None,
             nodal=_after_condensation(fields, len(functions), solved) if source.factors else None,
             time=time,
             loads=loads,
@@ -111,7 +111,7 @@ class FormProblem(Problem):
             hessian=functools.cache(derivatives.hessian_block),
             degree=math.inf if further else derivatives.gradient_degree(),
             metric=source,
-            probes={name: _probe(name, each, team) for name, each in probes.items()},
+            probes={name: _probe(name, each, ranks) for name, each in probes.items()},
             signals=Signals([*written, *sources], [time, *loads], timed),
             corners=checked_corners(itertools.chain(checked_corners(corners), *tables)),
         )
@@ -131,43 +131,43 @@ class FormProblem(Problem):
             f"probes {list(statement.probes)}>"
         )
 
-    def _team(self) -> MpiTeam:
-        return MpiTeam(self._comm)
+    def _ranks(self) -> MpiRanks:
+        return MpiRanks(self._comm)
 
     @contextmanager
     def _open(self) -> Iterator[Model]:
-        team, statement = self._team(), self._statement
+        ranks, statement = self._ranks(), self._statement
         fields = [*statement.unknowns.fields, *statement.accumulated]
         functions = [state.function for state in statement.states]
         states = [each.x.array for each in functions]
         leftovers.warn_of(functions, self._token)
         # A second run starts where the first did, unless the user has set a new state since.
         untouched = all(map(np.array_equal, states, self._left, itertools.repeat(True)))
-        if all(team.gather(untouched)) and self._left:
+        if all(ranks.gather(untouched)) and self._left:
             for field, values in zip(fields, self._initial, strict=True):
                 field.x.array[:] = values
         self._initial = [field.x.array.copy() for field in fields]
 
-        with session(team) as stack:
+        with session(ranks) as stack:
             try:
-                yield FormModel(self._statement, team, stack)
+                yield FormModel(self._statement, ranks, stack)
             finally:
                 self._left = [each.copy() for each in states]
                 leftovers.note(functions, self._token, self._initial)
 
 
 @contextmanager
-def session(team: MpiTeam) -> Iterator[ExitStack]:
+def session(ranks: MpiRanks) -> Iterator[ExitStack]:
     """For the PETSc objects of one run."""
     options.read_command_line()
     with threadpool_limits(limits=1), ExitStack() as stack:
         try:
             yield stack
         except BaseException as error:
-            if team.size > 1 and not isinstance(error, RislabError | GeneratorExit):
+            if ranks.size > 1 and not isinstance(error, RislabError | GeneratorExit):
                 stack.pop_all()  # clean-up is collective, and this rank may be alone
             raise
-    if team.rank == 0:  # only now, when rislab's own defaults are gone
+    if ranks.rank == 0:  # only now, when rislab's own defaults are gone
         options.warn_of_unused()
 
 
@@ -322,9 +322,9 @@ def _conditions(
     return conditions
 
 
-def _probe(name: str, probe: Any, team: MpiTeam) -> list[fem.Form] | Callable[[float], float]:
+def _probe(name: str, probe: Any, ranks: MpiRanks) -> list[fem.Form] | Callable[[float], float]:
     if isinstance(probe, ufl.Form) and not probe.arguments():
-        return forms.compiled(forms.with_fixed_rules(probe), team)
+        return forms.compiled(forms.with_fixed_rules(probe), ranks)
     if isinstance(probe, ufl.Form | ufl.core.expr.Expr) or not callable(probe):
         raise InputError(
             f"The probe {name!r} is not usable. Give a scalar form, such as z * dx, or a function "

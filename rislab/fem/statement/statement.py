@@ -16,7 +16,7 @@ from rislab.fem.statement.conditions import Condition
 from rislab.fem.statement.coupling import Estimate
 from rislab.fem.statement.metric import MetricSource
 from rislab.fem.statement.states import State
-from rislab.system.team import Vector
+from rislab.system.ranks import Vector
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Statement:
     states: list[State]
     unknowns: Unknowns
     """The states, and then the further fields."""
-    further: Unknowns | None
+    equilibrium: Unknowns | None
     nodal: Unknowns | None
     """Those that stay in the linear system, if states on cells are condensed."""
     time: fem.Constant

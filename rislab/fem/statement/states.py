@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from numbers import Real
 from typing import Any
 
@@ -15,11 +15,12 @@ from rislab.errors import InputError
 from rislab.fem.assembly import forms
 from rislab.fem.assembly.unknowns import Group, Unknowns, lives_on_cells, width_of
 from rislab.fem.assembly.vectors import LinearForm
+from rislab.fem.ranks import MpiRanks
 from rislab.fem.statement.accumulated import Accumulated, PathLength
-from rislab.fem.team import MpiTeam
-from rislab.system.dissipation import Norm, bounded_norm, check_model, check_thresholds
-from rislab.system.resistance import L1Nodes, NormNodes, Resistance
-from rislab.system.team import Mask, Vector
+from rislab.system.dissipation import Norm, bounded_norm, check_model
+from rislab.system.ranks import Vector
+
+_STAND_IN, _ENDLESS = 1e150, 1e100  # for infinity, and what is left of it in any unit of volume
 
 
 def at_nodes(name: str, value: Any, group: Group) -> Vector:
@@ -75,9 +76,11 @@ class Threshold:
                 "allow. It may depend on space, the fields, and a PathLength or Rises of them."
             )
         self.written, used = value, value.coefficients()
+        self._data = [f.x.array for f in used] + [each.value for each in value.constants()]
+        value = ufl.replace(value, {ufl.as_ufl(np.inf): ufl.as_ufl(_STAND_IN)})
         self.varies = forms.uses(value, fields) or any(isinstance(f, Accumulated) for f in used)
         form = forms.with_fixed_rules(forms.weighted(value, ufl.TestFunction(state.scalars)))
-        self._form = LinearForm(form, state.scalars, state.team)
+        self._form = LinearForm(form, state.scalars, state.ranks)
 
         # What the node's own move adds to its threshold. Newton's method takes that in.
         own = [(f, 1) for f in used if isinstance(f, PathLength) and f.source is state.function]
@@ -87,17 +90,35 @@ class Threshold:
             one.x.array[:] = 1.0
             slopes = (each * ufl.derivative(form, f, one) for f, each in own)
             slope = expand_derivatives(functools.reduce(operator.add, slopes))
-            self._slope = LinearForm(slope, state.scalars, state.team)
+            # A power law has no finite slope at zero, and would spoil its whole cell.
+            slope = ufl.replace(slope, {f: f + 1 / _STAND_IN**2 for f, _ in own})
+            self._slope = LinearForm(slope, state.scalars, state.ranks)
 
     def assemble(self, mass: Vector) -> Vector:
         if self._form is not None:
-            return self._form.assemble().flatten()
-        with self._state.team.together():
+            values = self._assemble(self._form)
+            return np.where(values > _ENDLESS, np.inf, values)
+        with self._state.ranks.together():
             values = at_nodes("The threshold", self._value, self._state.group)
         return values * mass
 
     def slope(self) -> Vector | None:
-        return None if self._slope is None else self._slope.assemble().flatten()
+        """Zero where it is infinite. The iteration on the thresholds then starts from above."""
+        if self._slope is None:
+            return None
+        values = self._assemble(self._slope)
+        return np.where(np.abs(values) < _ENDLESS, values, 0.0)
+
+    def _assemble(self, form: LinearForm) -> Vector:
+        """Infinity times a basis function's zero would be NaN, so a large number stands in."""
+        endless = [(array, array == np.inf) for array in self._data]
+        try:
+            for array, places in endless:
+                array[places] = _STAND_IN
+            return form.assemble().flatten()
+        finally:
+            for array, places in endless:
+                array[places] = np.inf
 
 
 class State:
@@ -108,16 +129,16 @@ class State:
         bounds: Any,
         unknowns: Unknowns,
         loads: Collection[Any],
-        team: MpiTeam,
+        ranks: MpiRanks,
     ) -> None:
-        self.function, self.team = function, team
+        self.function, self.ranks = function, ranks
         self.group, self.indices = unknowns.place(function)[0], unknowns.indices(function)
         self.bounds = check_model(dissipation, bounds)
         self.scalars = (
             self.group.blocked_space(()) if function.ufl_shape else function.function_space
         )
         mass = forms.with_fixed_rules(ufl.TestFunction(self.scalars) * ufl.dx)
-        self.mass = LinearForm(mass, self.scalars, team)
+        self.mass = LinearForm(mass, self.scalars, ranks)
         self.has_norm = isinstance(dissipation, Norm) and width_of(function) > 1
         if isinstance(dissipation, Norm):
             if dissipation.block is not None:
@@ -131,48 +152,3 @@ class State:
             Threshold(side, sign, self, loads, unknowns.fields)
             for side, sign in zip(sides, (1, -1), strict=False)
         ]
-
-
-class Resistances:
-    """Assembles the resistance of all states, for what the fields hold."""
-
-    def __init__(self, states: Sequence[State], held: Mask, team: MpiTeam) -> None:
-        self._states, self._held = states, held
-        masses = [state.mass.assemble().flatten() for state in states]
-        self._values = [
-            [each.assemble(mass) for each in state.thresholds]
-            for state, mass in zip(states, masses, strict=True)
-        ]
-        self.masses = masses
-        self._lower, self._upper = np.full(len(held), -np.inf), np.full(len(held), np.inf)
-        with team.together():
-            for state, mass, values in zip(states, masses, self._values, strict=True):
-                if not np.all(mass > 0):
-                    raise InputError(
-                        "The mesh has degenerate cells, of no volume, or the state's quadrature "
-                        "rule has a weight that is not positive. Mesh it again, or change the rule."
-                    )
-                for threshold, each in zip(state.thresholds, values, strict=True):
-                    if not threshold.varies:
-                        check_thresholds(each)
-                for limits, bound in zip((self._lower, self._upper), state.bounds, strict=True):
-                    limits[state.indices] = at_nodes("A bound", bound, state.group)[:, None]
-
-    def assemble(self) -> Resistance:
-        sides, hardening = np.zeros((2, 2, len(self._held)))
-        norms, hardens = [], False
-        for state, mass, fixed in zip(self._states, self.masses, self._values, strict=True):
-            for side, threshold in enumerate(state.thresholds):
-                values = threshold.assemble(mass) if threshold.varies else fixed[side]
-                if state.has_norm:
-                    norms.append(NormNodes(state.indices, values))
-                else:
-                    sides[side, state.indices] = values[:, None]
-                if (slope := threshold.slope()) is not None:
-                    hardening[slice(None) if state.has_norm else side, state.indices] = slope[
-                        :, None
-                    ]
-                    hardens = True
-        up, down = np.where(self._held, np.inf, sides)
-        l1 = L1Nodes(up, down, self._lower, self._upper)
-        return Resistance(l1, tuple(norms), (hardening[0], hardening[1]) if hardens else None)

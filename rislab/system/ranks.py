@@ -1,5 +1,6 @@
-"""The processes that share a problem. This base class is the team of one."""
+"""The processes that share a problem. This base class stands for a single one."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -33,7 +34,7 @@ class Work:
     reductions: int = 0
 
 
-class Team:
+class Ranks:
     """Collective operations. Every branch of the solver is taken on their results."""
 
     rank = 0
@@ -49,6 +50,9 @@ class Team:
 
     def max(self, share: float) -> float:
         return max(self.gather(share))
+
+    def norm(self, x: Vector, weights: Vector) -> float:
+        return math.sqrt(self.sum(x**2 @ weights)[0])
 
     def gather[T](self, item: T) -> list[T]:
         """Every rank's item, on every rank."""

@@ -1,4 +1,4 @@
-"""The team of all ranks in a communicator."""
+"""All ranks of a communicator."""
 
 from typing import Any
 
@@ -7,10 +7,10 @@ from mpi4py import MPI
 import numpy as np
 
 from rislab.errors import RislabError, SolveError
-from rislab.system.team import Team
+from rislab.system.ranks import Ranks
 
 
-class MpiTeam(Team):
+class MpiRanks(Ranks):
     """Each reduction carries a flag, so an error on one rank reaches all at no extra cost."""
 
     def __init__(self, comm: MPI.Comm) -> None:

@@ -1,0 +1,83 @@
+"""The thresholds and bounds of all states, assembled at their nodes."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from rislab.errors import InputError, StepFailure
+from rislab.fem.fields import Fields
+from rislab.fem.ranks import MpiRanks
+from rislab.fem.statement.states import State, at_nodes
+from rislab.system.dissipation import check_thresholds
+from rislab.system.nodal import Box, Dissipation, NodalDissipation, Surface
+from rislab.system.ranks import Mask, Vector
+from rislab.system.stable_sets import Ball
+
+_NOT_CONVEX = (
+    "a dissipation threshold is negative or not finite. Keep it at 0 or more for all states; that "
+    "of one direction of L1 may be as far below 0 as the other's is above"
+)
+
+
+class FormDissipation(Dissipation):
+    def __init__(
+        self, states: Sequence[State], fields: Fields, held: Mask, ranks: MpiRanks
+    ) -> None:
+        self._states, self._fields, self._held, self._ranks = states, fields, held, ranks
+        self.varies = any(each.varies for state in states for each in state.thresholds)
+        self.masses = [state.mass.assemble().flatten() for state in states]
+        self._fixed = [
+            [each.assemble(mass) for each in state.thresholds]
+            for state, mass in zip(states, self.masses, strict=True)
+        ]
+        self._bounds = np.full(len(held), -np.inf), np.full(len(held), np.inf)
+        with ranks.together():
+            for each in zip(states, self.masses, self._fixed, strict=True):
+                self._read(*each)
+        super().__init__(self._assemble())
+        with ranks.together():
+            self.initial.check(fields.initial)
+            if not self.initial.is_convex:
+                raise InputError(f"At the initial state {_NOT_CONVEX}.")
+        self._latest: tuple[float, Vector | None, NodalDissipation] = math.nan, None, self.initial
+
+    def _read(self, state: State, mass: Vector, values: list[Vector]) -> None:
+        if not np.all(mass > 0):
+            raise InputError(
+                "The mesh has degenerate cells, of no volume, or the state's quadrature "
+                "rule has a weight that is not positive. Mesh it again, or change the rule."
+            )
+        for threshold, each in zip(state.thresholds, values, strict=True):
+            if not threshold.varies:
+                check_thresholds(each)
+        for limits, bound in zip(self._bounds, state.bounds, strict=True):
+            limits[state.indices] = at_nodes("A bound", bound, state.group)[:, None]
+
+    def at(self, t: float, x: Vector) -> NodalDissipation:
+        if self.varies and (self._latest[0] != t or self._latest[1] is not x):
+            self._fields.show(t, x)
+            dissipation = self._assemble()
+            if self._ranks.sum(not dissipation.is_convex)[0]:
+                raise StepFailure(_NOT_CONVEX)
+            self._latest = t, x, dissipation
+        return self._latest[2]
+
+    def _assemble(self) -> NodalDissipation:
+        """For what the fields hold."""
+        sides, hardening = np.zeros((2, 2, len(self._held)))
+        surfaces, hardens = [], False
+        for state, mass, fixed in zip(self._states, self.masses, self._fixed, strict=True):
+            for side, threshold in enumerate(state.thresholds):
+                values = threshold.assemble(mass) if threshold.varies else fixed[side]
+                if state.has_norm:
+                    surfaces.append(Surface(state.indices, Ball(values)))
+                else:
+                    sides[side, state.indices] = values[:, None]
+                if (slope := threshold.slope()) is not None:
+                    both = slice(None) if state.has_norm else side
+                    hardening[both, state.indices], hardens = slope[:, None], True
+        box, slopes = Box(sides[0], sides[1], *self._bounds), (hardening[0], hardening[1])
+        return NodalDissipation(box, tuple(surfaces), slopes if hardens else None).holding(
+            self._held
+        )

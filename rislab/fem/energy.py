@@ -1,0 +1,109 @@
+"""The energy of a form problem: its values, its equilibria, and what loads and history do to it."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+
+from rislab.errors import StepFailure
+from rislab.fem.assembly import forms
+from rislab.fem.fields import Fields
+from rislab.fem.ranks import MpiRanks
+from rislab.fem.solvers.equilibrium import Equilibrium
+from rislab.fem.solvers.supports import FreeMotions
+from rislab.fem.statement.statement import Statement
+from rislab.system.energy import Energy, Evaluation, Landscape, Point
+from rislab.system.engine import Engine
+from rislab.system.ranks import Mask, Vector
+
+
+class FormEnergy(Energy):
+    def __init__(
+        self,
+        statement: Statement,
+        fields: Fields,
+        held: Mask,
+        engine: Engine | None,
+        ranks: MpiRanks,
+    ) -> None:
+        """`engine` is that of the equilibrium fields, and `held` are the Dirichlet unknowns."""
+        self._fields, self._derivatives, self._ranks = fields, statement.derivatives, ranks
+        self._held, self.degree = np.flatnonzero(held), statement.degree
+        self._wears = forms.uses(statement.source, statement.accumulated)
+        self.remembers = self._wears or bool(statement.estimates)
+        self._has_live_loads = forms.uses(
+            self._derivatives.rest, [statement.time, *statement.loads]
+        )
+        if statement.equilibrium and engine:
+            self.has_equilibrium_fields = True
+            unknowns, own = statement.unknowns, statement.equilibrium
+            self.free_motions = FreeMotions(unknowns, own.fields, held, ranks)
+            self._equilibrium = Equilibrium(unknowns, own, held, engine, ranks)
+
+    def _enter(self, t: float, end: Vector) -> None:
+        if self.remembers:
+            self._fields.assume(t, end)
+        else:
+            self._fields.set_time(t)
+
+    def _evaluate(self, t: float, end: Vector, x: Vector) -> tuple[float, Vector]:
+        self._enter(t, end)
+        return self._derivatives.evaluate(t, x)
+
+    def _settle(self, t: float, end: Vector, x: Vector, reduction: float) -> Evaluation:
+        self._enter(t, end)
+        x, evaluate = self._fields.with_conditions(t, x), partial(self._evaluate, t, end)
+        if reduction >= 1:
+            return x, *evaluate(x)
+        try:
+            return self._equilibrium.solve(evaluate, x, reduction)
+        except StepFailure:
+            self.free_motions.check_balance(t, evaluate(x)[1])
+            raise
+
+    def landscape(self, t: float, end: Vector) -> Landscape:
+        def assemble(engine: Engine, x: Vector) -> Vector:
+            self._enter(t, end)
+            return engine.assemble_hessian(x)
+
+        settle = partial(self._settle, t, end) if self.has_equilibrium_fields else None
+        return Landscape(partial(self._evaluate, t, end), assemble, settle)
+
+    def reach(self, t: float, x: Vector, reduction: float = 0.0) -> Evaluation:
+        if self.has_equilibrium_fields:
+            x, share, gradient = self._settle(t, x, x, reduction)
+            if not self.remembers:
+                return x, share, gradient
+        return x, *self._evaluate(t, x, x)
+
+    def load_changes(self, points: Sequence[Point]) -> Vector:
+        values = np.array([each.x[self._held] for each in points])
+        powers = values @ np.array([each.gradient[self._held] for each in points]).T
+        if self._has_live_loads:
+            energies = self._table(points, lambda point, other: self._load(point, other.t))
+        else:
+            times, states = [each.t for each in points], [each.x for each in points]
+            energies = self._derivatives.dead_load_energies(times, states, self._fields.set_time)
+        return powers + energies - np.diag(powers + energies)
+
+    def history_changes(self, points: Sequence[Point]) -> Vector:
+        if not self._wears:
+            return super().history_changes(points)
+        return self._table(points, self._wear)
+
+    def _load(self, point: Point, t: float) -> float:
+        self._enter(point.t, point.x)
+        self._fields.set_time(t)
+        return self._derivatives.evaluate(t, point.x)[0]
+
+    def _wear(self, point: Point, other: Point) -> float:
+        self._fields.show_with_history(point, other)
+        return self._derivatives.evaluate(point.t, point.x)[0]
+
+    def _table(self, points: Sequence[Point], share: Callable[[Point, Point], float]) -> Vector:
+        """Of the energy at each point under the conditions of each other, over its own."""
+        table = np.zeros((len(points), len(points)))
+        for (i, other), (j, point) in itertools.permutations(enumerate(points), 2):
+            table[i, j] = share(point, other) - point.energy / self._ranks.size
+        return table

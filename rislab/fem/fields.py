@@ -1,0 +1,112 @@
+"""The user's constants and functions, which must hold a time and a history before any assembly."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+from dolfinx import fem
+
+from rislab.errors import InputError, RislabError
+from rislab.fem.ranks import MpiRanks
+from rislab.fem.statement.accumulated import Accumulation
+from rislab.fem.statement.statement import Statement
+from rislab.system.energy import Point
+from rislab.system.model import History
+from rislab.system.ranks import Vector
+
+
+class Fields(History):
+    """It writes only what has changed, so each part of the model asks before each use."""
+
+    def __init__(self, statement: Statement, ranks: MpiRanks) -> None:
+        self._statement, self._unknowns, self._ranks = statement, statement.unknowns, ranks
+        self._time = math.nan
+        self._assumed: tuple[float, Vector | None] = math.nan, None
+        self.initial = self.with_conditions(0.0, self._unknowns.read())
+        self._unknowns.write(self.initial)
+        self._accumulation = Accumulation(statement.accumulated)
+        self._has_history = bool(statement.accumulated or statement.estimates)
+        for estimate in statement.estimates:
+            estimate.commit()
+
+    def set_time(self, t: float) -> None:
+        if t == self._time:
+            return
+        self._time = self._statement.time.value = t
+        for target, load in self._statement.loads.items():
+            try:
+                if isinstance(target, fem.Constant):
+                    target.value = np.asarray(load(t), dtype=float).reshape(target.ufl_shape)
+                else:
+                    target.interpolate(lambda x, load=load: load(t, x))
+            except Exception as error:
+                self._time = math.nan
+                self._ranks.defer(user_error("A load", t, error))
+
+    def with_conditions(self, t: float, x: Vector) -> Vector:
+        """`x` with the Dirichlet values of time `t`. The user's functions hold it too."""
+        self.set_time(t)
+        self._unknowns.write(x)
+        for condition in self._statement.conditions:
+            condition.apply()
+        return self._unknowns.read()
+
+    def assume(self, t: float, x: Vector) -> None:
+        """Go to time `t`, and accumulate as if the step under way ended at `x`."""
+        self.set_time(t)
+        if self._has_history and (self._assumed[0] != t or self._assumed[1] is not x):
+            self._assumed = t, x
+            self._unknowns.write(x)
+            self._accumulation.assume()
+            for each in self._statement.estimates:
+                each.assume()
+
+    def show(self, t: float, x: Vector) -> None:
+        self.assume(t, x)
+        self._unknowns.write(x)
+
+    def show_with_history(self, point: Point, other: Point) -> None:
+        """With the accumulated quantities of an `other` point."""
+        self.assume(other.t, other.x)
+        self._assumed = math.nan, None
+        self.set_time(point.t)
+        self._unknowns.write(point.x)
+        for each in self._statement.estimates:
+            each.assume()
+
+    def commit(self, point: Point) -> None:
+        if self._has_history:
+            self.show(point.t, point.x)
+            self._commit()
+
+    def _commit(self) -> None:
+        self._accumulation.commit()
+        for each in self._statement.estimates:
+            each.commit()
+
+    def values(self) -> dict[str, Vector]:
+        pairs = zip(self._statement.accumulated, self._accumulation.committed, strict=True)
+        return {
+            f"accumulated-{k}": values[: each.function_space.dofmap.index_map.size_local]
+            for k, (each, values) in enumerate(pairs)
+        }
+
+    def recall(self, t: float, x: Vector, values: Mapping[str, Vector]) -> None:
+        for each, name in zip(self._statement.accumulated, self.values(), strict=True):
+            each.x.array[: len(values[name])] = values[name]
+            each.x.scatter_forward()
+        self.set_time(t)
+        self._unknowns.write(x)
+        self._commit()
+        self._assumed = math.nan, None
+
+
+def user_error(what: str, t: float, error: Exception) -> RislabError:
+    if isinstance(error, RislabError):
+        return error
+    wrapped = InputError(
+        f"{what} failed at t = {t:.6g} ({type(error).__name__}: {error}). Make it return a value "
+        "of the right shape for all times of the run."
+    )
+    wrapped.__cause__ = error
+    return wrapped

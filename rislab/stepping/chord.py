@@ -1,0 +1,132 @@
+"""The forces and the readings at nodes along the straight segment of a step."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from rislab.errors import NOT_FINITE, StepFailure
+from rislab.increment.solver import Solver
+from rislab.stepping.attempts import Segment
+from rislab.system.constants import FROZEN_NODE_REDUCTION, NODE_REDUCTION
+from rislab.system.curve import QUARTERS, lagrange
+from rislab.system.energy import Point
+from rislab.system.ranks import Vector
+
+_SUPPORTS = (0.0, 1.0, 0.5, 0.25, 0.75, 0.125, 0.875, 0.375)
+
+
+
+def _key(share: float) -> float:
+    """Panels of any count meet the eighths, but for rounding."""
+    eighth = round(8 * share) / 8
+    return eighth if 0 < eighth < 1 and math.isclose(share, eighth) else share
+
+
+class Node(NamedTuple):
+    """The first five are densities in the share of the step."""
+
+    I1: float
+    I2: float
+    power: float  # ⟨D_z I, z'⟩
+    dissipation: float
+    distance: float
+    imbalance: float  # the norm of the increment's residual, were it to end here
+    readings: Vector  # the energy, or NaN if it was not assembled, and the probes
+
+
+class Chord:
+    """Of its many points it keeps few: the ends, the middle, and the most out of balance."""
+
+    def __init__(
+        self, solver: Solver, segment: Segment, read: Callable[[Point], Vector] | None = None
+    ) -> None:
+        """With `read` it takes readings, and looks for the worst node."""
+        self.solver, self.segment, self._read = solver, segment, read
+        self.nodes: dict[float, Node] = {}
+        self.points = {0.0: segment.start, 1.0: segment.end}
+        self.worst: tuple[float, float, Point] | None = None  # weighted imbalance, share, point
+        self._stable = solver.dissipation.initial.between(segment.start.x, segment.end.x)
+        # The loads of one step are continuous, so a polynomial gradient needs few assemblies.
+        count = solver.energy.degree + 1
+        self._supports = _SUPPORTS[: int(count)] if count <= len(_SUPPORTS) else ()
+        self._assembled = {0.0: segment.start.gradient, 1.0: segment.end.gradient}
+        self._shares: dict[float, float] = {}  # this rank's, of the energy at a support
+
+    def __getitem__(self, share: float) -> Node:
+        return self.nodes[_key(share)]
+
+    def place(self, share: float) -> tuple[float, Vector]:
+        start, end = self.segment.start, self.segment.end
+        x = start.x if end.x is start.x else start.x + share * (end.x - start.x)
+        return min(start.t + share * self.segment.duration, end.t), x
+
+    def sample(self, shares: Iterable[float], with_energy: bool = False) -> None:
+        """Add these nodes, in one reduction. `with_energy`, none is merely interpolated."""
+        wanted = [
+            share
+            for share in dict.fromkeys(_key(share) for share in shares)
+            if share not in self.nodes or (with_energy and np.isnan(self[share].readings[0]))
+        ]
+        if not wanted:
+            return
+        points, parts = zip(*(self._measure(share, with_energy) for share in wanted), strict=True)
+        totals = np.reshape(self.solver.ranks.sum(*np.ravel(parts).tolist()), (len(wanted), -1))
+        if not np.isfinite(totals[:, 1:]).all():
+            raise StepFailure(NOT_FINITE)
+        for share, point, sums in zip(wanted, points, totals.tolist(), strict=True):
+            self._add(
+                share, point if share in (0, 1) else replace(point, energy=sums[0]), *sums[1:]
+            )
+
+    def _measure(self, share: float, with_energy: bool) -> tuple[Point, list[float]]:
+        """The point, and this rank's shares of its sums."""
+        solver, segment, stable = self.solver, self.segment, self._stable
+        point = self.points[share] if share in (0, 1) else self._point(share, with_energy)
+        dissipation = segment.dissipated / solver.ranks.size
+        if solver.dissipation.varies:
+            stable = solver.dissipation.at(point.t, point.x).between(segment.start.x, segment.end.x)
+            dissipation = stable.value_and_slope(segment.change)[0]
+        imbalance = 0.0
+        if self._read:
+            residual = stable.residual(segment.change, point.gradient, (point.x, point.x))
+            imbalance = float(residual**2 @ solver.state_metric.inverse_diagonal)
+        distance = solver.distance.squared_share(point.gradient, stable)
+        power = float(point.gradient @ segment.change)
+        return point, [point.energy, power, dissipation, distance, imbalance]
+
+    def _point(self, share: float, with_energy: bool) -> Point:
+        """Its energy is this rank's share."""
+        t, x = self.place(share)
+        if share in self._shares:
+            return Point(t, x, self._shares[share], self._assembled[share])
+        is_read = self._read and share in QUARTERS[:2]
+        if self._supports and not (with_energy or is_read or share in self._supports):
+            for support in set(self._supports) - self._assembled.keys():
+                self._point(support, with_energy=True)
+            gradients = np.array([self._assembled[support] for support in self._supports])
+            return Point(t, x, math.nan, lagrange(self._supports, np.array(share)) @ gradients)
+        reduction = NODE_REDUCTION if self.segment.duration else FROZEN_NODE_REDUCTION
+        x, energy, gradient = self.solver.reach(t, x, reduction)
+        if share in self._supports:
+            self._shares[share], self._assembled[share] = energy, gradient
+        return Point(t, x, energy, gradient)
+
+    def _add(
+        self, share: float, point: Point, power: float, dissipation: float, *squares: float
+    ) -> None:
+        segment = self.segment
+        distance, imbalance = (math.sqrt(max(each, 0.0)) for each in squares)
+        defect = max(power + dissipation + segment.norm * distance, 0.0)
+        readings = self._read(point) if self._read else np.zeros(1)
+        self.nodes[share] = Node(
+            segment.duration * distance, defect, power, dissipation, distance, imbalance, readings
+        )
+        if share == 0.5:
+            self.points[share] = point
+        # A later node has had more of the step in which to stray.
+        weighted = max(share, QUARTERS[0]) * imbalance
+        if 0 < share < 1 and weighted > (self.worst[0] if self.worst else 0.0):
+            self.worst = weighted, share, point

@@ -1,0 +1,61 @@
+"""The numbers that go from one step to the next.
+
+A checkpoint stores this record by these names, so a change to it is a new format.
+"""
+
+from dataclasses import dataclass, field
+from enum import StrEnum, auto
+
+import numpy as np
+
+from rislab.system.ranks import Vector
+
+
+class Phase(StrEnum):
+    ADVANCE = auto()  # in time
+    LOCATE = auto()  # an event, which lies between `early` and `late`
+    DEPART = auto()  # from a bifurcation
+    JUMP = auto()  # at frozen time, with the state in a ball
+    SNAP = auto()  # the same, with the equilibrium fields in the ball
+
+
+@dataclass(slots=True)
+class Course:
+    size: float  # of the next step: in time, or under `lagged` in s
+    phase: Phase = Phase.JUMP  # the initial state may be unstable
+    radius: float = 0.0  # of the next step in a jump, once one is known
+    early: float = 0.0
+    late: float = 0.0
+
+    # The last step
+    duration: float = 0.0
+    speed: float = 0.0  # if it slipped
+    is_smooth: bool = False  # whether its slip may go on without a kink
+    on_saddle: bool = False
+    extent: float = 0.0  # of its increment, for the next guess
+    on_sphere: bool = False
+
+    # The run's own scales, so that no unit of the user's enters a decision
+    longest: float = 0.0  # of its steps in time
+    state_range: float = 0.0  # the greatest distance from the initial state
+    lows: list[float] = field(default_factory=list)  # of the energy and the probes
+    highs: list[float] = field(default_factory=list)
+    size_before_jump: float = 0.0
+
+    # Telling a jump from a lagging state that catches up
+    jumping: bool = False
+    frozen_length: float = 0.0
+    last_length: float = 0.0  # of the last step in which time advanced
+
+    # Accounts
+    gap: float = 0.0  # in the energy balance, beyond what the residuals allow
+    turnover: float = 0.0  # of energy
+    dissipated: float = 0.0  # by changes of mesh since the last step
+    released: float = 0.0
+    rejections: dict[str, int] = field(default_factory=dict)  # by cause
+
+    def take_in(self, distance: float, readings: Vector) -> None:
+        """Widen the ranges by a point on or near the curve."""
+        self.state_range = max(self.state_range, distance)
+        self.lows = np.fmin(self.lows or readings, readings).tolist()
+        self.highs = np.fmax(self.highs or readings, readings).tolist()

@@ -1,0 +1,108 @@
+"""The signs of events: where a slip sets in, where the body gives way, and where a field snaps."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from rislab.increment.solver import Guess, Increment, Outcome
+from rislab.increment.subproblem import Iterate
+from rislab.stepping.attempts import Segment
+from rislab.system import constants as c
+from rislab.system.curve import QUARTERS
+from rislab.system.model import Model
+from rislab.system.ranks import Vector
+
+
+def last_before(
+    sign: Callable[[float], tuple[bool, float]], early: float, late: float, gap: float
+) -> float:
+    """The last time before an event, on a grid of at most that `gap`, which rounding cannot steer.
+
+    `sign` says whether a time is past the event, and gives a value that passes zero there.
+    """
+    cells = 2 ** max(math.ceil(math.log2((late - early) / gap) - c.TOLERANCE), 0)
+
+    def time(k: int) -> float:
+        return late if k == cells else early + (late - early) * k / cells
+
+    low, high = 0, cells
+    seen = [(k, sign(time(k))[1]) for k in (low, high)]
+    while high - low > 1:
+        (a, first), (b, second) = seen[-2:]
+        root = b - second * (b - a) / (second - first) if second != first else math.nan
+        # The secant finds a ramp's root at once. Bisection takes over where it strays or crawls.
+        trusted = low <= root <= high and (
+            len(seen) < 4 or abs(root - b) <= abs(a - seen[-3][0]) / 2
+        )
+        k = min(max(int(root), low + 1), high - 1) if trusted else (low + high) // 2
+        is_past, value = sign(time(k))
+        low, high = (low, k) if is_past else (k, high)
+        seen.append((k, value))
+    return time(low)
+
+
+def excess_force(increment: Increment) -> float:
+    """The most by which a force passes its threshold. It is negative while all are held."""
+    start, metric = increment.start, increment.solver.metric
+    margins = increment.problem.dissipation.between(start.x, start.x).margins(start.gradient)
+    excess = margins[metric.measured] / metric.diagonal[metric.measured]
+    return increment.solver.ranks.max(float(np.max(excess, initial=-np.inf)))
+
+
+def gives_way(increment: Increment, near: Iterate, far: Iterate) -> bool:
+    """Whether the objective, with all its hardening, is steeper at `far` than at `near`."""
+    setting_out = replace(increment.problem.dissipation, hardening=None).value_and_slope(far.v)[1]
+    before = near.gradient + np.where(near.v == 0, setting_out, near.slope)
+    after = far.gradient + np.where(far.v == 0, near.slope, far.slope)
+    move = far.v - near.v
+    bend, gross = increment.solver.ranks.sum(
+        (after - before) @ move, abs(near.gradient) @ abs(move)
+    )
+    return bend < -c.CONCAVE * gross
+
+
+def slip(
+    increment: Increment,
+    radius: float,
+    guess: Guess,
+    leaves: bool = True,
+    widest: float = c.MAX_WIDENING,
+) -> Outcome:
+    """The test for a jump: widen the ball until it holds nothing, or the body gives way.
+
+    In a slip the outcome is the minimiser. In a jump it is that of the first ball, and held.
+    """
+    outcome = first = increment.solve(radius, guess, leaves, widens=True)
+    near, mode = increment.rest, first.mode
+    while outcome.found.multiplier > 0 and (leaves or not outcome.on_saddle):
+        found = outcome.found
+        if radius == math.inf or gives_way(increment, near, found):
+            return first
+        if found.norm >= widest * first.found.norm:  # it has no stiffness
+            return first
+        near, wider = found, c.MAX_GROWTH * found.norm
+        outcome = increment.solve(wider, (c.MAX_GROWTH * found.v, True), leaves, widens=True)
+        mode = outcome.mode if mode is None else mode
+    return outcome._replace(mode=mode)
+
+
+def snap_of(model: Model, segment: Segment) -> Vector | None:
+    """The move of the equilibrium fields, if they have given way on it: the same test, for them."""
+    end, energy = segment.end, model.energy
+    if not energy.has_equilibrium_fields:
+        return None
+    before = np.where(model.metric.measured, end.x, segment.start.x)
+    x, _, gradient = energy.reach(end.t, before, reduction=1.0)
+    move, evaluate = end.x - x, energy.landscape(end.t, end.x).evaluate
+    gradients = [gradient, *(evaluate(x + share * move)[1] for share in QUARTERS), end.gradient]
+    slopes = np.array(model.ranks.sum(*(each @ move for each in gradients)))
+    return move if np.diff(slopes).min() < -c.MODEL_MISFIT * np.abs(slopes).max() else None
+
+
+def wakes_a_state(model: Model, before: Vector, now: Vector) -> bool:
+    """Whether one of several states moves that was at rest in the last step."""
+    counts = [np.count_nonzero(v[state]) for state in model.algebra.states for v in (before, now)]
+    moved = np.reshape(model.ranks.sum(*counts) if counts else [], (-1, 2)) > 0
+    return bool(np.any(moved[:, 1] & ~moved[:, 0]))

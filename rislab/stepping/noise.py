@@ -1,0 +1,64 @@
+"""What no shorter step would take out of a reading: the solver's tolerance, rounding, and stairs."""
+
+from functools import cached_property
+
+import numpy as np
+
+from rislab.stepping.chord import Chord
+from rislab.system import constants as c
+from rislab.system.energy import Point
+from rislab.system.model import Model
+from rislab.system.ranks import Vector
+
+
+class Noise:
+    """Along one chord. It needs no equilibrium."""
+
+    def __init__(self, model: Model, chord: Chord) -> None:
+        self._model, self._chord = model, chord
+
+    def of_reading(self, index: int, allowed: float) -> float:
+        """`index` 0 is the energy. A stair that is well within `allowed` does not count."""
+        middle = self._chord.points[0.5]
+        shaken = self._read(index, middle.t, self._shaken) - self._chord[0.5].readings[index]
+        return float(
+            np.nan_to_num(c.ROUNDING_MARGIN * abs(shaken) + 2 * self._stair(index, allowed))
+        )
+
+    def _point(self, t: float, x: Vector) -> Point:
+        return Point.of(t, self._model.energy.reach(t, x, reduction=1.0), self._model.ranks)
+
+    def _read(self, index: int, t: float, x: Vector) -> float:
+        if index == 0:
+            return self._point(t, x).energy
+        return list(self._model.probe(Point(t, x, np.nan, x)).values())[index - 1]
+
+    @cached_property
+    def _shaken(self) -> Vector:
+        """The middle, moved at random by as much as the solves may have left open in each field."""
+        model, x = self._model, self._chord.points[0.5].x
+        settled = x - self._chord.place(0.5)[1]
+        error = c.TOLERANCE * np.abs(x - model.initial) + c.NODE_REDUCTION * np.abs(settled)
+        for block in model.algebra.blocks:
+            error[block] = model.ranks.max(float(error[block].max(initial=0.0)))
+        return model.dissipation.initial.box.clip(x + error * model.algebra.noise)
+
+    def _stair(self, index: int, allowed: float) -> float:
+        """The change that is left when the step is halved towards the greater one, over and over."""
+        chord, shares = self._chord, [0.0, 1.0]
+        values = [chord[share].readings[index] for share in shares]
+        for _ in range(c.MAX_HALVINGS):
+            share = sum(shares) / 2
+            value = self._read(index, *chord.place(share))
+            side = int(abs(value - values[0]) > abs(value - values[1]))
+            shares[side], values[side] = share, value
+            if not abs(values[1] - values[0]) > allowed / 2:
+                return 0.0
+        # A step in a load is no noise, and is to be located.
+        is_load_step = self._force_change(*shares) > c.MODEL_MISFIT * self._force_change(0.0, 1.0)
+        return 0.0 if is_load_step else abs(values[1] - values[0])
+
+    def _force_change(self, *shares: float) -> float:
+        x = self._chord.segment.start.x
+        before, after = (self._point(self._chord.place(each)[0], x).gradient for each in shares)
+        return self._chord.solver.tangent.size(after - before)

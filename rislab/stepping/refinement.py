@@ -1,0 +1,70 @@
+"""Carrying a run to a finer mesh."""
+
+import math
+
+import numpy as np
+
+from rislab.errors import NOT_FINITE, InputError, StepFailure
+from rislab.increment.solver import Increment
+from rislab.stepping import events, guards
+from rislab.stepping.course import Phase
+from rislab.stepping.scheme import Scheme
+from rislab.stepping.settings import Settings
+from rislab.system.constants import ONSET_GRID
+from rislab.system.energy import Point
+from rislab.system.model import Successor
+
+
+def check_refinable(settings: Settings) -> None:
+    if settings.scheme == "lagged":
+        raise InputError(
+            "Under the scheme 'lagged' the state is never in balance, so what a refinement "
+            "releases could not be told from its slip. Leave out the scheme, or the cell size."
+        )
+    if settings.keep_states:
+        raise InputError(
+            "States on different meshes make no array. Leave out keep_states, and give out for "
+            "the frames."
+        )
+
+
+def move(scheme: Scheme, before: Point, size: float, finer: Successor) -> Point:
+    """Take the `scheme` over, with all that it has learnt. `size` is that of the point `before`."""
+    model, course = finer.model, scheme.course
+    predictor, mode = scheme.predictor, scheme.solver.curvature and scheme.solver.curvature.last
+    point = _carried(before, finer)
+    scheme.bind(model)
+    scheme.predictor.take_over(predictor, finer.carry)
+    if scheme.solver.curvature and mode:
+        scheme.solver.curvature.last = mode._replace(shape=finer.carry(mode.shape))
+
+    increment, dissipated = Increment(scheme.solver, point, checks=False), 0.0
+    if (course.phase != Phase.JUMP or course.late > point.t) and not increment.stays:
+        # The finer mesh finds its balance at the same time. If that is a jump, it gets its steps.
+        radius = ONSET_GRID * increment.natural_length  # which is that of the stiffest modes
+        found = events.slip(increment, radius, (0 * point.x, False)).found
+        if found.multiplier > 0:
+            course.phase, course.radius, course.late, course.jumping = Phase.JUMP, 0.0, 0.0, True
+        else:
+            point = Point(point.t, found.x, found.energy, found.gradient)
+            dissipated = found.dissipated
+    model.history.commit(point)
+    course.dissipated += dissipated
+    course.released += before.energy - point.energy - dissipated
+    course.size_before_jump *= guards.size(model, point) / size if size else 1.0  # it counts nodes
+    return point
+
+
+def _carried(point: Point, finer: Successor) -> Point:
+    """The same state, with the equilibrium fields at rest."""
+    model, dissipation = finer.model, finer.model.dissipation.initial
+    # A bound or a Dirichlet value may be a curve, which the new nodes see better.
+    x = dissipation.box.clip(finer.carry(point.x))
+    x = np.where(dissipation.is_held & model.metric.measured, model.initial, x)
+    for _ in range(2 if finer.accumulated else 1):  # the way into equilibrium accumulates nothing
+        model.history.recall(point.t, x, finer.accumulated)
+        carried = Point.of(point.t, model.energy.reach(point.t, x), model.ranks)
+        x = carried.x
+    if not math.isfinite(carried.energy):
+        raise StepFailure(NOT_FINITE)
+    return carried

@@ -1,0 +1,128 @@
+"""What the loop needs from a scheme, and what all schemes share."""
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from rislab.increment.predictor import Predictor
+from rislab.increment.solver import Guess, Increment, Outcome, Solver
+from rislab.stepping.attempts import Accepted, Event, Rejected, Segment
+from rislab.stepping.chord import Chord
+from rislab.stepping.course import Course, Phase
+from rislab.stepping.residuals import integrate
+from rislab.stepping.settings import Settings
+from rislab.system.constants import FINEST_SPACING
+from rislab.system.energy import Point
+from rislab.system.model import Model
+from rislab.system.ranks import Vector
+from rislab.system.spacing import Spacing
+
+
+def slack(size: float, stop: float) -> float:
+    """A time this close to `stop` is on it, so that rounding leaves no sliver of a step."""
+    return 1e-9 * size + 1e-13 * stop
+
+
+def time_after(t: float, duration: float, stop: float) -> float:
+    later = max(t + duration, float(np.nextafter(t, np.inf)))
+    return stop if later >= stop - slack(duration, stop) else later
+
+
+class Scheme(ABC):
+    """Proposes steps and judges them. The loop tells it how each attempt has ended."""
+
+    tried: float  # the size of the last proposal
+    _lead: Vector | None = None  # of the last increment's start, over that of its step
+
+    def __init__(self, model: Model, settings: Settings) -> None:
+        self._settings, self.course = settings, Course(settings.tau0)
+        t_end, gap = settings.t_end, settings.load_spacing
+        found = None if gap else model.load_spacing(t_end)
+        self._spacing = found or Spacing.even(gap or FINEST_SPACING * t_end)
+        self.bind(model)
+
+    def bind(self, model: Model) -> None:
+        """To the first model, or to that of another mesh."""
+        self._model, self.predictor = model, Predictor(model)
+        self._solver = Solver(model, self._settings.stability, self._settings.scheme == "lagged")
+
+    @property
+    def solver(self) -> Solver:
+        return self._solver
+
+    @abstractmethod
+    def propose(self, start: Point, s: float, stop: float) -> Segment | Event | Rejected | None:
+        """A step that does not pass the time `stop`. None at the curve's end."""
+
+    def judge(self, segment: Segment) -> Accepted | Event | Rejected:
+        return self._by_residuals(Chord(self.solver, segment), self._settings.tol)
+
+    @abstractmethod
+    def retry(self, result: Event | Rejected, s: float) -> bool:
+        """Adapt to an attempt that made no step. Returns whether another is allowed."""
+
+    @abstractmethod
+    def accept(self, step: Accepted, s: float) -> tuple[float, str]:
+        """Adapt to a step that set out at `s`. Returns where it ends, and its regime."""
+
+    def _by_residuals(self, chord: Chord, tol: float | None) -> Accepted | Rejected:
+        residuals = integrate(chord, self._spacing, tol)
+        if residuals.ratio < 1:
+            chord.sample([0.5])
+            return Accepted(chord.segment, chord.points[0.5], residuals, residuals.ratio)
+        reason = (
+            f"the residual {max(residuals.I1, residuals.I2):.2g} is not safely below "
+            f"tol = {tol:g}. Raise tol, which is an energy, or lower tau_min"
+        )
+        return Rejected("residual", reason, residuals.ratio)
+
+    def _remember(self, segment: Segment) -> None:
+        course = self.course
+        self.predictor.accept()
+        _, course.extent, course.on_sphere = self.predictor.accepted
+        course.duration = segment.duration
+        course.speed = segment.norm / segment.duration if segment.slips else 0.0
+        is_corner = segment.end.t in self._model.corners
+        course.is_smooth = segment.slips and course.extent > 0 and not is_corner
+        if segment.multiplier > 0:
+            course.phase = Phase.SNAP if self.solver.snaps else Phase.JUMP
+        elif course.phase != Phase.LOCATE or segment.end.t >= course.late:
+            course.phase = Phase.ADVANCE
+
+    def _increment(self, start: Point, t: float) -> Increment:
+        """At time `t`. A slip that goes on sets out from its lead, which makes it second order."""
+        solver, self._lead = self.solver, None
+        if t == start.t:
+            return Increment(solver, start)
+        if self.course.is_smooth and solver.dissipation.initial.surfaces and not solver.snaps:
+            lead = self.predictor.lead(t - start.t)
+            increment = Increment(solver, solver.point(t, start.x + lead))
+            if self._goes_on(increment):
+                self._lead = lead
+                return increment
+        return Increment(solver, solver.point(t, start.x))
+
+    def _goes_on(self, increment: Increment) -> bool:
+        """Whether the forces drive the state the way that it last went."""
+        last_move = self.predictor.accepted.v * self.solver.metric.measured
+        return self._model.ranks.sum(increment.rest.residual @ last_move)[0] < 0
+
+    def _guess(self, radius: float, span: float) -> Guess:
+        """For an increment that answers the change of load over the time `span`."""
+        v, on_sphere = self.predictor.guess(radius, span)
+        return v if v is None or self._lead is None else v - self._lead, on_sphere
+
+    def _segment(self, start: Point, t: float, outcome: Outcome, span: float) -> Segment:
+        found, solver = outcome.found, self.solver
+        self.predictor.note(found, span, self._lead)
+        change = found.v if solver.snaps else found.v * solver.metric.measured
+        norm, dissipated = found.norm, found.dissipated
+        if self._lead is not None:
+            change = change + self._lead
+            share = solver.dissipation.initial.value_and_slope(change)[0]
+            squared, dissipated = solver.ranks.sum(change @ solver.metric.apply(change), share)
+            norm = math.sqrt(squared)
+        end, length = Point(t, found.x, found.energy, found.gradient), t - start.t + norm
+        held, curvature = found.multiplier, outcome.curvature
+        return Segment(start, end, change, norm, dissipated, held, length, curvature, outcome.mode)

@@ -1,0 +1,81 @@
+"""Every number that the core chooses, with its reason. None has a unit."""
+
+# Newton's method
+TOLERANCE = 1e-8  # of the forces that act: half the digits, which one more iteration would double
+OWN_TOLERANCE = 1e-5  # of an unknown's own threshold, so that a strong region hides no weak one
+MAX_CONTRAST = 1e6  # beyond it, that would ask for less than the strong region's rounding
+ROUNDING = 16 * 2.0**-52  # of a sum of some tens of terms
+MAX_ITERATIONS = 60  # a front of slip crosses one layer of nodes in each
+ARMIJO = 1e-4  # the usual share of the predicted descent
+MAX_HALVINGS = 30  # of a length, or doublings of a shift: nine digits, which is past TOLERANCE
+LEAST_DAMPING = 1e-9  # of equilibrium fields in a shift: below TOLERANCE, so it starts unfelt
+UNIT_DRIFT = 30  # by which a field's stiffness may change before it is rescaled, at a new factor
+GUESS_REDUCTION = 0.03  # of a guess's imbalance in the equilibrium fields. Newton does the rest.
+ITERATIONS_AVOIDING_SADDLES = 25  # a symmetric one repels too slowly, and is stationary after all
+ROUNDING_STRIDES = (8.1, 517.3)  # in Newton steps: far apart, and in step with no grid of floats
+ROUNDING_MARGIN = 8  # standard deviations, which a rough estimate of one needs
+MODEL_MISFIT = 0.1  # within it, the Hessian counts as explaining a change of force
+
+# Thresholds that follow the move
+THRESHOLD_TOLERANCE = 10 * TOLERANCE  # Newton's own error must not keep their iteration going
+ANDERSON_DEPTH = 4  # more rounds back are too far from linear to help
+THRESHOLD_RETREAT = 8  # of an estimate from which a steep law's tangent holds a driven node
+
+# Patches
+PATCH_SHARE = 0.1  # of the greatest move: what moves less is held, and the patch no more exact
+SLOW_CONTRACTION = 0.2  # Newton's method contracts less only while a front is on its way
+
+# Stability
+FLAT = 1e-13  # of the diagonal: a curvature that rounding can explain counts as positive
+EQUILIBRIUM_MASS = 1e-12  # next to none, so that a mode has those fields in equilibrium
+NEAR = 0.02  # of the increment: a Hessian from so near changes no clear sign
+FRESH_SHARE = 0.25  # of noise in a start: the last mode can hide a lower one of another symmetry
+SHIFTS_BEFORE_LEAVING = 3  # more would amplify rounding near a saddle, and so part the ranks
+MAX_SADDLES = 20  # in one increment: each breaks a symmetry, and few bodies have so many
+LANCZOS_VECTORS = 12  # before a restart, since each is as large as the problem
+# An eigenvalue's relative error, and the iterations that it may take:
+FOR_REPORT, FOR_ITERATED_REPORT = (5e-3, 60), (3e-4, 30)  # LOBPCG is slower to leave a last mode
+FOR_NEW_MODE, FOR_SIGN = (1e-4, 60), (1e-6, 100)  # a start with little of the mode needs more
+FOR_LEAVING = (1e-12, 300)  # the mode decides the curve, which all ranks must find alike
+
+# The residuals' quadrature
+QUADRATURE_ERROR = 0.05  # of a residual, by an estimate that holds at kinks
+COSTLY_QUADRATURE_ERROR = 0.15  # where each node costs an equilibrium: that estimate is threefold
+NEGLIGIBLE = 0.01  # of tol, or of a size
+ENERGY_NOISE = 2e-10  # of an energy that is summed over a million cells
+MAX_SPLITS, MAX_SPLITS_UNJUDGED = 64, 6  # where the residuals decide, and where they do not
+NODE_REDUCTION = 1e-4  # of a node's imbalance in the equilibrium fields
+FROZEN_NODE_REDUCTION = 1e-2  # the same in a jump, where that imbalance is of second order
+FINEST_SPACING, COARSEST_SPACING = 1 / 500, 1 / 20  # of t_end: for unknown loads, and for a ramp
+LOAD_SAMPLES = 750  # so that no gap is wider than FINEST_SPACING, however they are jittered
+STRAIGHT_LOAD, SMOOTH_LOAD = 1e-3, 1e-6  # of its range: between nodes, and from a quartic
+
+# The error of a step
+DEFAULT_RTOL = 1e-3
+LOOSEST_READING = 4e-3  # of its range. At a kink twice as much may pass, and 1% shows in a chart.
+STATE_BESIDE_TOL = 2e-2  # of its range: I1 and I2 are blind to it in a small unit of time
+CORRECTION_REDUCTION = 1e-3  # the estimate sets the next size, so ranks must agree on its digits
+KINK_GAINS = {1: 1, 2: 4, 4: 8}  # by degree: a kink's height over its misfit from that polynomial
+
+# The size of the next step
+SAFETY = 0.85  # on the size that would just pass
+MAX_GROWTH, MAX_SHRINKAGE = 4, 8  # further off, a step says little about the next
+RUNGS = 8  # sizes change by whole rungs, so many to an octave, which rounding cannot steer
+
+# Events
+EVENT_SHARE = 1 / 5  # of rtol: of the time, to which an event is located
+EVENT_BESIDE_TOL = 1e-4  # the same under tol. No bifurcation shows its two ways any closer.
+EARLIEST, LONGEST_EVENT = 1e-3, 1e-2  # earlier times count as that of t_end; of the longest step
+ONSET_GRID = 64  # to a resolution, so that the step across an onset has its kink at the start
+DEPARTURE = 8  # resolutions, after which the energy can tell the two ways of a mode apart
+INSTANT = 1e-3  # of a resolution: what is rough over so short a time is discontinuous
+ROOM = 6  # how much faster than the last step a slip may be, before the ball must widen
+MAX_WIDENING = 4.0**16  # a body that is softer than its parts by so much has no stiffness
+CONCAVE = 10 * THRESHOLD_TOLERANCE  # of the forces: a slope that falls by less has not fallen
+LONG_FREEZE = 16  # steps of standing time, after which a lagging state is not just catching up
+
+# Runs that are not to be trusted, or get nowhere
+BALANCE_GAP = 10  # in rtol, of the energy turned over: twice what a probe may be off
+COLLAPSE = 100.0  # no sound body loses so much of its stiffness
+ENDLESS = 1e60  # of t_end: no unit makes a curve so long, and an energy has not overflowed yet
+STALL_STEPS, STALL_SHARE = 2000, 2e-6  # a pace at which the run would need 1e9 steps
