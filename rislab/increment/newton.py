@@ -21,7 +21,7 @@ from rislab.system.nodal import Linearisation
 from rislab.system.ranks import Vector
 
 
-class _OutOfShifts(StepFailure):
+class _Enough(StepFailure):
     """Gets out of the engine's loop."""
 
 
@@ -41,6 +41,7 @@ class Descent:
     current: Iterate
     error: float  # the norm of `scaled_residual`
     border: Border | None = None
+    _once = False
     _plan: Linearisation
 
     def __init__(
@@ -119,9 +120,9 @@ class Descent:
                 start = trial
         return self._iterate(start, shifts)
 
-    def resume(self, start: Iterate, shifts: float) -> Iterate:
-        """Go on from any point, even if `rest` is stationary."""
-        _ = self._error_at_rest
+    def resume(self, start: Iterate, shifts: float, once: bool = False) -> Iterate:
+        """Go on from any point, even if `rest` is stationary. `once` is for a single iteration."""
+        _, self._once = self._error_at_rest, once
         # There may be no force at play at rest, so those at the start count too.
         there = self._tangent.scales(self._problem, start, self._first_multiplier)
         self._force = max(self._force, there.force)
@@ -137,7 +138,7 @@ class Descent:
         try:
             self._engine.iterate(self)
             self._tangent.stale = self._first_was_slow
-        except _OutOfShifts:
+        except _Enough:
             self.converged = False
         return self.current
 
@@ -205,6 +206,8 @@ class Descent:
         if self.iterations == 0:
             self._first_was_slow = tangent.stale
         self.iterations += 1
+        if self._once:
+            raise _Enough
 
     def _set_jacobian(self, extra_shift: float, damping: float) -> None:
         plan, problem, self._response = self._plan, self._problem, None
@@ -252,7 +255,7 @@ class Descent:
         problem, current = self._problem, self.current
         self._shifts_left -= 1
         if self._shifts_left < 0:
-            raise _OutOfShifts
+            raise _Enough
         imbalance = self._ranks.norm(current.residual, problem.metric.inverse_diagonal)
         # Some eigenvalue lies this close to the multiplier, so the shift fades with the residual.
         base = max(imbalance / problem.radius, self._last_shift / 4)
@@ -288,7 +291,7 @@ class Descent:
             # A full step that disappoints may have met rounding, and not the energy's shape.
             disappoints = not (falls or level) or (error > self.error / 2 and self._fresh)
             if finite and attempt == 0 and (disappoints or error >= self.error):
-                error *= self._allow_for_rounding(length * step)
+                error *= self._allow_for_rounding(length * step, error < self.error and not (falls or level))
                 level = trial.objective <= lowest + self.rounding
                 if self.error <= c.TOLERANCE:
                     return
@@ -305,10 +308,10 @@ class Descent:
             else NOT_FINITE
         )
 
-    def _allow_for_rounding(self, step: Vector) -> float:
+    def _allow_for_rounding(self, step: Vector, of_energy: bool) -> float:
         """Raise the scales to the measured rounding. Returns the factor by which errors fall."""
         plan, tangent = self._plan, self._tangent
-        energy, force = rounding.measure(self._problem, tangent, self.current, step, plan.free)
+        energy, force = rounding.measure(self._problem, tangent, self.current, step, plan.free, of_energy)
         self.rounding = max(self.rounding, energy)
         factor = self._force / max(self._force, force / c.TOLERANCE)
         self._force, self.error = self._force / factor, self.error * factor

@@ -18,9 +18,12 @@ _POINTS = np.arange(1, 7)  # for two fourth differences
 
 
 def measure(
-    problem: Subproblem, tangent: Tangent, current: Iterate, step: Vector, free: Mask
+    problem: Subproblem, tangent: Tangent, current: Iterate, step: Vector, free: Mask, of_energy: bool
 ) -> tuple[float, float]:
-    """Bounds on the errors of energy and force near `current`, or zeros without evidence."""
+    """Bounds on the errors of energy and force near `current`, or zeros without evidence.
+
+    Beside a smooth gradient it looks no further, unless asked for that `of_energy`.
+    """
     evaluate, reach = problem.landscape.evaluate, _POINTS[-1] * ROUNDING_STRIDES[-1]
     far = current.x + reach * step
     step = step * free * (problem.dissipation.box.clip(far) == far)
@@ -40,7 +43,8 @@ def measure(
         return np.array([energy, force]) / math.sqrt(math.comb(8, 4))
 
     try:
-        if obeys_hessian(step / ROUNDING_STRIDES[-1]) or not obeys_hessian(reach * step):
+        is_smooth = obeys_hessian(step / ROUNDING_STRIDES[-1])
+        if (is_smooth and not of_energy) or not obeys_hessian(reach * step):
             return 0.0, 0.0
         short, long = map(roughness, ROUNDING_STRIDES)
     except (ArithmeticError, ValueError):  # the user's function need not be defined so far away
@@ -48,4 +52,4 @@ def measure(
     energy, force = ROUNDING_MARGIN * np.where(
         long <= ROUNDING_MARGIN * short, np.fmin(short, long), 0
     )
-    return float(energy), float(force)
+    return float(energy), 0.0 if is_smooth else float(force)

@@ -105,11 +105,13 @@ def _push(
             break
         cut = size(clip(wanted, *limits) - wanted) / length
         if best is None:
-            first_cut = cut
+            first, first_cut = trial, cut
         last, best, fall = trial, measured, fall + gained
         if measured < 2 * predicted:
             return Descended(trial, mode, True)
         if cut > first_cut + 0.1 or size(trial.v - clip(wanted, *limits)) > 0.2 * length:
             break
+        if trial.norm > c.MAX_WIDENING * first.norm > 0:  # nothing will stop it
+            return Descended(first, mode, True)
         length *= 2
     return None if best is None else Descended(last, mode, False)

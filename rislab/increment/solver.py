@@ -225,4 +225,5 @@ class Increment:
             found = replace(found, energy=solver.ranks.sum(share)[0], gradient=gradient)
         dissipation = replace(solver.dissipation.at(t, found.x), hardening=None)
         force = found.gradient + found.multiplier * found.normal
-        return replace(found, residual=dissipation.residual(found.v, force, self.problem.limits))
+        residual = dissipation.residual(found.v, force, self.problem.limits)
+        return replace(found, residual=residual, slope=dissipation.value_and_slope(found.v)[1])

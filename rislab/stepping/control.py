@@ -5,13 +5,15 @@ import math
 from rislab.system.constants import MAX_GROWTH, MAX_SHRINKAGE, RUNGS, SAFETY
 
 
-def after_acceptance(ratio: float, was_retried: bool) -> float:
+def after_acceptance(ratio: float, trend: float, was_retried: bool) -> float:
     """The factor on the size, for an error of third order that is `ratio` times that allowed.
 
-    Where a step has just failed, the curve is tightening, and growth would fail again.
+    `trend` is the size that would just pass now, over that in the step before. Where it falls, as
+    towards a fold, it is taken to fall again, after Gustafsson. Where a step has just failed, it
+    does not grow.
     """
-    most = 1 if was_retried else MAX_GROWTH
-    return _on_a_rung(min(SAFETY / ratio ** (1 / 3), most) if ratio else most)
+    factor = SAFETY * min(max(trend, 1 / 2), 1.0) / ratio ** (1 / 3) if ratio else math.inf
+    return _on_a_rung(min(factor, 1 if was_retried else MAX_GROWTH))
 
 
 def after_rejection(ratio: float) -> float:

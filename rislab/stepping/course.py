@@ -31,6 +31,7 @@ class Course:
     duration: float = 0.0
     speed: float = 0.0  # if it slipped
     is_smooth: bool = False  # whether its slip may go on without a kink
+    passing_size: float = 0.0  # at which its error would just have passed, if it had one
     on_saddle: bool = False
     extent: float = 0.0  # of its increment, for the next guess
     on_sphere: bool = False

@@ -1,8 +1,8 @@
 """The error of a step: how far the curve lies from what users will read off it.
 
 Users read the state, the energy and the probes. Each has an error in two parts, and may have a
-share of its own range so far. The chord misses the curve, which solving again at the node that is
-most out of balance shows. And a polynomial through some nodes of the chord misses the others.
+share of its own range so far. The chord misses the curve, which one Newton step shows, from the
+node that is most out of balance. And a polynomial through some nodes of the chord misses the others.
 """
 
 import math
@@ -60,7 +60,7 @@ def peak_of(ends: Vector, bulges: Vector, allowed: Vector) -> float | None:
 class Estimator:
     def __init__(self, model: Model, rtol: float | None, course: Course) -> None:
         self._model, self._rtol, self._course = model, rtol, course
-        self._state_share = rtol or c.STATE_BESIDE_TOL
+        self._state_share = c.STATE_SHARE * rtol if rtol else c.STATE_BESIDE_TOL
         self._reading_share = min(rtol or math.inf, c.LOOSEST_READING)
         self._names = ["the energy"]
 
@@ -112,10 +112,10 @@ class Estimator:
         radius = share * segment.norm if solver.snaps else 2 * max(segment.norm, allowed)
         problem = solver.subproblem(node.t, origin, node.x).within(radius or math.inf)
         start = problem.at(node.x - origin, on_sphere=solver.snaps and radius > 0)
-        descent = Descent(solver.tangent, problem, start, c.CORRECTION_REDUCTION)
+        descent = Descent(solver.tangent, problem, start)
         if descent.stays or not radius:
             return 0.0 if descent.stays else math.inf, none
-        found = descent.resume(start, math.inf)
+        found = descent.resume(start, math.inf, once=True)
         solver.ranks.work.auxiliary_iterations += descent.iterations
         before = self.read(Point(node.t, start.x, start.energy, start.gradient))
         after = self.read(Point(node.t, found.x, found.energy, found.gradient))

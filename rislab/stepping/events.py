@@ -79,7 +79,7 @@ def slip(
     while outcome.found.multiplier > 0 and (leaves or not outcome.on_saddle):
         found = outcome.found
         if radius == math.inf or gives_way(increment, near, found):
-            return first
+            return first if mode is None else outcome._replace(mode=mode)
         if found.norm >= widest * first.found.norm:  # it has no stiffness
             return first
         near, wider = found, c.MAX_GROWTH * found.norm

@@ -122,6 +122,8 @@ class Adaptive(Scheme):
             else:
                 is_brief = self._is_brief(start, course.late)
                 stop = min(stop, course.late if is_brief else (start.t + course.late) / 2)
+            if not self._failures and start.t >= course.early:  # no event is sought more finely
+                return time_after(start.t, max(course.size, self._resolution(start.t)), stop)
         return time_after(start.t, course.size, stop)
 
     def _onset(self, start: Point, ahead: Increment) -> Event | None:
@@ -215,6 +217,8 @@ class Adaptive(Scheme):
         self.predictor.forget()
         if isinstance(result, Event):
             course.phase = _AFTER.get(result.cause, Phase.LOCATE)
+            if course.phase == Phase.DEPART:  # it must meet the saddle again, to choose a side
+                self.predictor.latest = self.predictor.accepted
             course.early, course.late = result.early, result.late
             # A jump's first step is to its length what its duration is to the run.
             share = (result.late - result.early) / settings.t_end or self._event_share
@@ -237,7 +241,11 @@ class Adaptive(Scheme):
 
     def accept(self, step: Accepted, s: float) -> tuple[float, str]:
         course, settings, segment = self.course, self._settings, step.segment
-        factor = control.after_acceptance(step.ratio, self._failures > 0)
+        matters = step.ratio > c.MAX_GROWTH**-3 and (segment.slips or segment.duration == 0)
+        passing = (segment.duration or segment.norm) / step.ratio ** (1 / 3) if matters else 0.0
+        is_alike = course.passing_size and passing and (segment.duration > 0) == (course.duration > 0)
+        trend, course.passing_size = passing / course.passing_size if is_alike else 1.0, passing
+        factor = control.after_acceptance(step.ratio, trend, self._failures > 0)
         if segment.duration == 0:
             course.radius = factor * min(
                 self.tried, segment.norm if self.tried == math.inf else math.inf

@@ -53,8 +53,8 @@ STRAIGHT_LOAD, SMOOTH_LOAD = 1e-3, 1e-6  # of its range: between nodes, and from
 # The error of a step
 DEFAULT_RTOL = 1e-3
 LOOSEST_READING = 4e-3  # of its range. At a kink twice as much may pass, and 1% shows in a chart.
-STATE_BESIDE_TOL = 2e-2  # of its range: I1 and I2 are blind to it in a small unit of time
-CORRECTION_REDUCTION = 1e-3  # the estimate sets the next size, so ranks must agree on its digits
+STATE_SHARE = 2.5  # in rtol. A kink may double it, and a reading, which gets 1, twice over.
+STATE_BESIDE_TOL = 1e-2  # of its range: I1 and I2 are blind to it in a small unit of time
 KINK_GAINS = {1: 1, 2: 4, 4: 8}  # by degree: a kink's height over its misfit from that polynomial
 
 # The size of the next step
