@@ -14,22 +14,21 @@ def compare(out: Path, quick: bool) -> None:
     cells, finest = (3, 32) if quick else (25, 128)
     reference = return_mapping.run(cells, finest)
 
-    def error(t: np.ndarray, displacement: np.ndarray) -> float:
-        gap = np.interp(reference.t, t, displacement) - reference.displacement
-        return abs(gap).max() / np.ptp(reference.displacement)
+    def error(displacement: np.ndarray) -> float:
+        return abs(displacement - reference.displacement).max() / np.ptp(reference.displacement)
 
     for steps in (8, 16) if quick else (8, 16, 32, 64):
         curve = return_mapping.run(cells, steps)
         print(
             f"Return mapping, {4 * steps} steps: {curve.solve_seconds:.1f} s, "
-            f"error {error(curve.t, curve.displacement):.1e}"
+            f"error {error(np.interp(reference.t, curve.t, curve.displacement)):.1e}"
         )
     problem = perforated_plate.problem(cells)
     for rtol in (1e-1, 1e-2, 1e-3):
         found = rislab.solve(problem, 4.0, rtol=rtol)
         print(
             f"rislab, rtol {rtol:g}, {found.steps} steps: {found.solve_seconds:.1f} s, "
-            f"error {error(found.t, found.probes['displacement']):.1e}"
+            f"error {error(found.at(t=reference.t).probes['displacement']):.1e}"
         )
 
 

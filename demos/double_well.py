@@ -1,4 +1,4 @@
-"""The paper's double well, by its Algorithm 1.
+"""The paper's double well.
 
     0 ∈ ∂R(z') + D_z I(t, z),   z(0) = 0,   0 ≤ t ≤ 1
     I(t, z) = ∫ ½|∇z|² + 48(1 − z²)² + 200 t³ z dx,   R(v) = ∫ |v| dx
@@ -16,7 +16,7 @@ from ufl import dx, grad, inner
 import rislab
 from rislab.fem import FormProblem
 
-flags = parse("double_well", __doc__)
+flags = parse("double_well", __doc__, paper="the paper's Algorithm 1, with its tolerance")
 
 square = mesh.create_unit_square(MPI.COMM_WORLD, 40, 40)
 space = fem.functionspace(square, ("Lagrange", 1))
@@ -28,13 +28,10 @@ energy = (0.5 * inner(grad(z), grad(z)) + 48 * (1 - z**2) ** 2 + 200 * t**3 * z)
 bc = fem.dirichletbc(0.0, boundary, space)
 problem = FormProblem(energy, state=z, time=t, dissipation=rislab.L1(1.0), bcs=[bc])
 
-solution = rislab.solve(
-    problem,
-    t_end=1.0,
-    tol=1e-2 if flags.quick else 1e-4,
-    scheme="lagged",  # the paper's; the default, "implicit", needs far fewer steps
-    out=flags.out,
-    overwrite=flags.overwrite,
-    progress=True,
-)
+options = {"overwrite": flags.overwrite, "progress": True}
+if flags.paper:
+    options |= {"scheme": "lagged", "tol": 1e-2 if flags.quick else 1e-4}
+elif flags.quick:
+    options |= {"rtol": 1e-2}
+solution = rislab.solve(problem, t_end=1.0, out=flags.out, **options)
 say(solution, *solution.jumps, f"Open {flags.out / 'fields.pvd'} in ParaView")

@@ -1,6 +1,7 @@
 """The `rislab` command."""
 
 import argparse
+import logging
 import os
 import re
 import sys
@@ -93,6 +94,7 @@ def _parser() -> argparse.ArgumentParser:
         run.add_argument(f"--{name.replace('_', '-')}", type=kind, metavar=placeholder, help=text)
     run.add_argument("--no-plots", action="store_true", help="draw no charts")
     run.add_argument("--quiet", action="store_true", help="show no progress")
+    run.add_argument("--verbose", action="store_true", help="show each attempt at a step instead")
 
     plot = commands.add_parser("plot", help="draw the results in a folder", allow_abbrev=False)
     plot.set_defaults(command=_plot)
@@ -136,7 +138,11 @@ def _run(arguments: argparse.Namespace) -> None:
     names = ("scheme", "stability", *_OPTIONS)
     settings |= _without_none({name: getattr(arguments, name) for name in names})
     settings.update(out=arguments.out, resume=arguments.resume, overwrite=arguments.overwrite)
-    settings["progress"] = not arguments.quiet
+    settings["progress"] = not (arguments.quiet or arguments.verbose)
+    if arguments.verbose:
+        logger = logging.getLogger("rislab")
+        logger.addHandler(logging.StreamHandler())
+        logger.setLevel(logging.DEBUG)
     if arguments.no_plots:
         settings["plots"] = False
     if "t_end" not in settings:

@@ -112,7 +112,7 @@ def test_cancelling_terms_in_an_array_problem(size):
     assert (run.steps < 60, run.jumps) == (True, [])
 
 
-@pytest.mark.parametrize("steps", [{}, {"tol": 1e-3}])
+@pytest.mark.parametrize("steps", [{}, {"tol": 1e-3, "collapse": 100}])
 def test_a_collapse_under_a_force_is_named(steps):
     problem = bar(at1, lambda t: t, pinned=True, by_force=True, E=100.0, Gc=1.0, ell=0.1)
     with pytest.raises(rislab.SolveError, match="collapses under its load") as caught:

@@ -49,8 +49,9 @@ def test_a_dragged_puck_follows_the_tractrix():
     errors = []
     for tau in (0.04, 0.02, 0.01):
         run = rislab.solve(puck(load, rislab.Norm(1.0), corners=[1]), 4.0, tau=tau)
-        errors.append(abs(run.z[-1] - [3 - math.tanh(3), 1 - 1 / math.cosh(3)]).max())
-    assert order([4, 2, 1], errors) == pytest.approx(1, abs=0.1)
+        way = np.maximum(run.t - 1, 0)
+        errors.append(abs(run.z.T - [way - np.tanh(way), 1 - 1 / np.cosh(way)]).max())
+    assert order([4, 2, 1], errors) == pytest.approx(2, abs=0.1)
     run = rislab.solve(puck(load, rislab.Norm(1.0), corners=[1]), 4.0)
     assert run.dissipated[-1] == pytest.approx(math.log(math.cosh(3)), rel=0.005)
 

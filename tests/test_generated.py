@@ -213,7 +213,7 @@ def reading_of(curve):
 def test_a_reference_keeps_its_curve_under_halved_steps_and_balances_its_energy(name):
     draw, curve = generate(name, 0)
     finer = trace(FAMILIES[name].model(draw), draw.loads, draw.convex, OWN_ERROR * draw.rtol / 4)
-    faults, worst = compare(reading_of(curve), finer, draw.rtol, draw.convex)
+    faults, worst = compare(reading_of(curve), finer, draw.rtol)
     assert not faults
     assert worst < 0.5
     gaps = np.diff(curve.energy + curve.dissipated - curve.work)
@@ -231,8 +231,8 @@ def exact():
     return trace(models.Array(draw), draw.loads, False, FINE)
 
 
-def faults_of(exact, convex=False, **spoiled):
-    return " ".join(compare(replace(reading_of(exact), **spoiled), exact, RTOL, convex)[0])
+def faults_of(exact, **spoiled):
+    return " ".join(compare(replace(reading_of(exact), **spoiled), exact, RTOL)[0])
 
 
 def test_the_exact_curve_has_no_faults(exact):
@@ -241,21 +241,14 @@ def test_the_exact_curve_has_no_faults(exact):
 
 @pytest.mark.parametrize(("place", "words"), [("rows", "at the rows"), ("dense", "under at()")])
 @pytest.mark.parametrize(
-    ("when", "error", "convex", "is_fault"),
-    [
-        (0.2, 4, False, False),
-        (0.2, 6, False, True),
-        (0.2, math.nan, False, True),
-        (0.8, 30, False, False),
-        (0.8, 33, False, True),
-        (0.8, 6, True, True),
-    ],
+    ("when", "error", "is_fault"),
+    [(0.2, 4, False), (0.2, 6, True), (0.2, math.nan, True), (0.8, 30, False), (0.8, 33, True)],
 )
-def test_a_wrong_probe_is_a_fault(exact, place, words, when, error, convex, is_fault):
+def test_a_wrong_probe_is_a_fault(exact, place, words, when, error, is_fault):
     values = getattr(reading_of(exact), place)["z0"].copy()
     row = np.searchsorted(exact.t if place == "rows" else DENSE, when)
     values[row] += error * RTOL * np.ptp(values)
-    assert (f"{words}: z0" in faults_of(exact, convex, **{place: {"z0": values}})) == is_fault
+    assert (f"{words}: z0" in faults_of(exact, **{place: {"z0": values}})) == is_fault
 
 
 def test_a_false_a_missed_and_a_late_jump_are_faults(exact):

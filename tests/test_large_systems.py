@@ -143,7 +143,9 @@ def test_a_patch_has_the_derivatives_of_the_whole(degree):
         y, v = x.copy(), np.zeros_like(x)
         v[places] = noise(model.unknowns.keys() + 1)[places]
         y += v / 3
-        (before, _), (after, gradient) = (model.energy.landscape(1.0, x).evaluate(each) for each in (x, y))
+        (before, _), (after, gradient) = (
+            model.energy.landscape(1.0, x).evaluate(each) for each in (x, y)
+        )
         model.algebra.engine.assemble_hessian(y)
         curved = model.algebra.engine.curve(v)
 

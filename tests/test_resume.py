@@ -252,7 +252,10 @@ def test_format_2_opens_and_resumes_with_its_plastic_history(tmp_path):
     run = rislab.solve(file["problem"](), **file["settings"], out=folder, resume=True, plots=False)
     np.testing.assert_array_equal(run.energy[: stored.steps + 1], stored.energy)
     fresh = rislab.solve(file["problem"](), **file["settings"])
-    assert run.probes["shear"][-1] == pytest.approx(fresh.probes["shear"][-1], rel=1e-6)
+    # The stored steps are of first order in slip, and new ones of second.
+    early = run.probes["shear"][: stored.steps + 1] - fresh.probes["shear"][: stored.steps + 1]
+    assert 0 < abs(early).max() < 1e-3 * abs(fresh.probes["shear"]).max()
+    assert abs(run.probes["shear"][-1] - fresh.probes["shear"][-1]) <= abs(early).max()
 
 
 PLASTIC = """

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -131,7 +132,7 @@ def _metric_matrix(metric: Any, size: int) -> Vector:
 class _ArrayAlgebra(Algebra):
     def __init__(self, energy: ArrayEnergy, problem: ArrayProblem, ranks: Ranks) -> None:
         matrix, diagonal = problem._metric, np.diag(problem._metric)
-        self._new_engine = lambda: DenseEngine(energy.hessian, matrix, ranks.work)
+        self._new_engine = partial(DenseEngine, energy.hessian, matrix, ranks.work)
         self.engine, self.noise = self._new_engine(), noise(np.arange(len(matrix))) - 0.5
         # The distance from a ball has a closed form only where V is a multiple of the identity.
         uneven = any(np.ptp(diagonal[s.nodes], axis=1).any() for s in problem._dissipation.surfaces)

@@ -136,7 +136,8 @@ class Descent:
         self._fresh, self._first_was_slow = False, False
         self._response: Vector | None = None  # of the Jacobian to the sphere's normal
         try:
-            self._engine.iterate(self)
+            if self.error:  # else there may be no force to scale it by
+                self._engine.iterate(self)
             self._tangent.stale = self._first_was_slow
         except _Enough:
             self.converged = False
@@ -291,7 +292,9 @@ class Descent:
             # A full step that disappoints may have met rounding, and not the energy's shape.
             disappoints = not (falls or level) or (error > self.error / 2 and self._fresh)
             if finite and attempt == 0 and (disappoints or error >= self.error):
-                error *= self._allow_for_rounding(length * step, error < self.error and not (falls or level))
+                error *= self._allow_for_rounding(
+                    length * step, error < self.error and not (falls or level)
+                )
                 level = trial.objective <= lowest + self.rounding
                 if self.error <= c.TOLERANCE:
                     return
@@ -311,7 +314,9 @@ class Descent:
     def _allow_for_rounding(self, step: Vector, of_energy: bool) -> float:
         """Raise the scales to the measured rounding. Returns the factor by which errors fall."""
         plan, tangent = self._plan, self._tangent
-        energy, force = rounding.measure(self._problem, tangent, self.current, step, plan.free, of_energy)
+        energy, force = rounding.measure(
+            self._problem, tangent, self.current, step, plan.free, of_energy
+        )
         self.rounding = max(self.rounding, energy)
         factor = self._force / max(self._force, force / c.TOLERANCE)
         self._force, self.error = self._force / factor, self.error * factor

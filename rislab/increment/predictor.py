@@ -9,6 +9,7 @@ from rislab.increment.solver import Guess
 from rislab.increment.subproblem import Iterate
 from rislab.system.model import Model
 from rislab.system.ranks import Vector
+from rislab.system.stable_sets import lengths
 
 
 class Trace(NamedTuple):
@@ -22,9 +23,7 @@ class Trace(NamedTuple):
 class Predictor:
     def __init__(self, model: Model) -> None:
         self._metric, self._ranks = model.metric, model.ranks
-        self._turns = np.zeros(len(model.initial), dtype=bool)
-        for surface in model.dissipation.initial.surfaces:
-            self._turns[surface.nodes] = True
+        self._surfaces = model.dissipation.initial.surfaces
         self.latest = self.accepted = Trace(np.zeros_like(model.initial), 0.0, False)
         self._accepted: list[Trace] = []  # of one kind, the newest first
 
@@ -34,11 +33,6 @@ class Predictor:
         extent = found.norm if on_sphere else span if found.norm > 0 else 0.0
         v = found.v if lead is None else found.v + lead * (found.v != 0)
         self.latest = Trace(v, extent, on_sphere)
-
-    def forget(self) -> None:
-        """Drop an increment that a ball has held, if the last accepted one was not held."""
-        if self.latest.on_sphere and not self.accepted.on_sphere:
-            self.latest = self.accepted
 
     def take_over(self, other: "Predictor", carry: Callable[[Vector], Vector]) -> None:
         """From that of a coarser mesh."""
@@ -54,8 +48,19 @@ class Predictor:
 
     def lead(self, duration: float) -> Vector:
         """The move from which a return is BDF2, for the nodes whose slip can turn."""
-        ratio = duration / self.accepted.extent
-        return self.accepted.v * self._turns * (ratio**2 / (1 + 2 * ratio))
+        ratio, lead = duration / self.accepted.extent, np.zeros_like(self.accepted.v)
+        for nodes, _ in self._surfaces:
+            lead[nodes] = self.accepted.v[nodes] * (ratio**2 / (1 + 2 * ratio))
+        return lead
+
+    def turn(self, duration: float, move: Vector) -> Vector:
+        """The part of that lead across each node's `move`. It cannot hide that a node has stopped."""
+        lead = self.lead(duration)
+        for nodes, _ in self._surfaces:
+            rows, squares = move[nodes], lengths(move[nodes]) ** 2
+            along = np.einsum("ni,ni->n", lead[nodes], rows) / np.where(squares > 0, squares, 1.0)
+            lead[nodes] = (lead[nodes] - along[:, None] * rows) * (squares > 0)[:, None]
+        return lead
 
     def guess(self, radius: float, span: float) -> Guess:
         on_sphere = self.latest.on_sphere

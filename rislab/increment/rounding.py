@@ -18,7 +18,12 @@ _POINTS = np.arange(1, 7)  # for two fourth differences
 
 
 def measure(
-    problem: Subproblem, tangent: Tangent, current: Iterate, step: Vector, free: Mask, of_energy: bool
+    problem: Subproblem,
+    tangent: Tangent,
+    current: Iterate,
+    step: Vector,
+    free: Mask,
+    of_energy: bool,
 ) -> tuple[float, float]:
     """Bounds on the errors of energy and force near `current`, or zeros without evidence.
 
@@ -28,10 +33,11 @@ def measure(
     far = current.x + reach * step
     step = step * free * (problem.dissipation.box.clip(far) == far)
 
-    def obeys_hessian(move: Vector) -> bool:
+    def misfit(move: Vector) -> float:
+        """Of the Hessian. It is exactly 1 if the gradient does not even notice the move."""
         expected = tangent.engine.curve(move) * free
         change = (evaluate(current.x + move)[1] - current.gradient) * free
-        return tangent.size(change - expected) < MODEL_MISFIT * tangent.size(expected)
+        return tangent.size(change - expected) / tangent.size(expected)
 
     def roughness(stride: float) -> Vector:
         """Standard deviations."""
@@ -43,13 +49,12 @@ def measure(
         return np.array([energy, force]) / math.sqrt(math.comb(8, 4))
 
     try:
-        is_smooth = obeys_hessian(step / ROUNDING_STRIDES[-1])
-        if (is_smooth and not of_energy) or not obeys_hessian(reach * step):
+        near = misfit(step / ROUNDING_STRIDES[-1])
+        if (near < MODEL_MISFIT and not of_energy) or not misfit(reach * step) < MODEL_MISFIT:
             return 0.0, 0.0
         short, long = map(roughness, ROUNDING_STRIDES)
     except (ArithmeticError, ValueError):  # the user's function need not be defined so far away
         return 0.0, 0.0
-    energy, force = ROUNDING_MARGIN * np.where(
-        long <= ROUNDING_MARGIN * short, np.fmin(short, long), 0
-    )
-    return float(energy), 0.0 if is_smooth else float(force)
+    is_rounding = (near == 1) | (long <= ROUNDING_MARGIN * short)
+    energy, force = ROUNDING_MARGIN * is_rounding * (long if near == 1 else np.fmin(short, long))
+    return float(energy), 0.0 if near < MODEL_MISFIT else float(force)

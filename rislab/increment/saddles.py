@@ -83,9 +83,9 @@ def _push(
         return tangent.size(x / tangent.unit**2)
 
     shape = mode / size(mode)
-    length = 1e-9 * max(size(saddle.x), size(v)) or 1e-40
+    length = c.TOLERANCE * max(size(saddle.x), size(v)) or 1 / c.ENDLESS
     last, best, fall = saddle, None, 0.0
-    while length < 1e40:
+    while length < c.ENDLESS:
         wanted = v + length * shape
         trial = problem.at(*problem.retract(wanted, limits, saddle.multiplier > 0))
         move = trial.v - v
@@ -111,7 +111,7 @@ def _push(
             return Descended(trial, mode, True)
         if cut > first_cut + 0.1 or size(trial.v - clip(wanted, *limits)) > 0.2 * length:
             break
-        if trial.norm > c.MAX_WIDENING * first.norm > 0:  # nothing will stop it
-            return Descended(first, mode, True)
         length *= 2
-    return None if best is None else Descended(last, mode, False)
+    if best is None:
+        return None
+    return Descended(last, mode, False) if length < c.ENDLESS else Descended(first, mode, True)

@@ -103,7 +103,7 @@ class Increment:
         """It `checks` that each is a local minimiser, if the solver can."""
         self.solver, self.start = solver, start
         self._curvature = solver.curvature if checks else None
-        self._outdated = solver.curvature and solver.curvature.tangent.x
+        self._outdated = solver.curvature.tangent.x if solver.curvature else None
         self.problem = solver.subproblem(start.t, start.x, start.x)
         self.rest = self.problem.at_rest(start.energy, start.gradient)
 

@@ -19,6 +19,7 @@ from rislab.system.ranks import Vector
 COLOURS = {"stick": "#7f7f7f", "slip": "#0072b2", "jump": "#d55e00"}
 SIZE = (6.4, 4.4)
 _LOPSIDED = 10  # a ratio of time to the state's path at which the lesser no longer shows
+_PIECES = 2000  # of a line, which no eye tells from a curve
 
 
 def main_chart(curve: Curve) -> str:
@@ -30,7 +31,8 @@ def draw(axes: Axes, curve: Curve, name: str) -> None:
     """One of the charts, or a probe against time."""
     charts = _charts(curve)
     if name in curve.probes:
-        _by_regime(axes, curve, curve.t, curve.probes[name])
+        fine = curve.at(s=_within_steps(curve, curve.s))
+        _by_regime(axes, curve, fine.t, fine.probes[name])
         axes.set_xlabel("time t")
         axes.set_ylabel(name, parse_math=False)
     elif name in charts:
@@ -85,7 +87,7 @@ def _along(axes: Axes, curve: Curve) -> Vector:
 
 
 def _time(axes: Axes, curve: Curve) -> None:
-    _by_regime(axes, curve, _along(axes, curve), curve.t)
+    _by_regime(axes, curve, *(_within_steps(curve, v) for v in (_along(axes, curve), curve.t)))
     axes.set_ylabel("time t")
 
 
@@ -104,32 +106,49 @@ def _residuals(axes: Axes, curve: Curve) -> None:
     axes.set_ylabel("residual of a step")
 
 
+def _within_steps(curve: Curve, values: Vector) -> Vector:
+    """On straight lines, with a row for each step, from its start to its end."""
+    shares = np.linspace(0, 1, 1 + int(np.clip(_PIECES // max(curve.steps, 1), 1, 16)))
+    rows = values[:-1, None] + shares * np.diff(values)[:, None]
+    rows[:, -1] = values[1:]
+    return np.minimum(rows, values[-1]) if values is curve.s else rows
+
+
 def _energy(axes: Axes, curve: Curve) -> None:
-    along = _along(axes, curve)
+    def within(values: Vector) -> Vector:
+        return _within_steps(curve, values)
+
+    along, stored = within(_along(axes, curve)).ravel(), curve.at(s=within(curve.s)).energy
+    # What the energy bends within a step, the loads have put in or the jump has released.
+    bend, jumps = stored - within(curve.energy), (curve.regime[1:] == "jump")[:, None]
     for label, values in {
-        "stored": curve.energy - curve.energy[0],
-        "dissipated": curve.dissipated,
-        "released in jumps": curve.viscous,
-        **({"released by refinement": curve.released} if curve.released.any() else {}),
-        "summed I2": np.cumsum(curve.I2),
+        "stored": stored - curve.energy[0],
+        "dissipated": within(curve.dissipated),
+        "released in jumps": within(curve.released_in_jumps) - bend * jumps,
+        **({"released otherwise": within(curve.released)} if curve.released.any() else {}),
+        "gap in the balance": within(curve.balance_gap),
     }.items():
-        axes.plot(along, values, label=label)
-    axes.plot(along, curve.work, "k--", linewidth=1, label="external work")
+        axes.plot(along, values.ravel(), label=label)
+    work = within(curve.work) + bend * ~jumps
+    axes.plot(along, work.ravel(), "k--", linewidth=1, label="external work")
     axes.set_ylabel("energy since the start")
 
 
 def _force_displacement(axes: Axes, curve: Curve) -> None:
-    _by_regime(axes, curve, curve.probes["displacement"], curve.probes["force"])
+    fine = curve.at(s=_within_steps(curve, curve.s)).probes
+    _by_regime(axes, curve, fine["displacement"], fine["force"])
     axes.set(xlabel="displacement", ylabel="force")
 
 
 def _by_regime(axes: Axes, curve: Curve, x: Vector, y: Vector) -> None:
+    """`x` and `y` have a row for each step."""
     for regime, colour in COLOURS.items():
-        ends = np.flatnonzero(curve.regime[1:] == regime) + 1
-        if len(ends):
-            gap = np.full(len(ends), np.nan)
-            pieces = [np.column_stack([v[ends - 1], v[ends], gap]).ravel() for v in (x, y)]
+        chosen = curve.regime[1:] == regime
+        if chosen.any():
+            gap = np.full(chosen.sum(), np.nan)
+            pieces = [np.column_stack([v[chosen], gap]).ravel() for v in (x, y)]
             axes.plot(*pieces, color=colour, linewidth=2, solid_capstyle="round", label=regime)
+    x, y = x[:, 0], y[:, 0]
     # However short a jump is, its start shows.
     starts = np.flatnonzero((curve.regime[1:] == "jump") & (curve.regime[:-1] != "jump"))
     axes.plot(x[starts], y[starts], "o", markersize=4.5, color=COLOURS["jump"])

@@ -27,11 +27,11 @@ def work_and_wear(model: Model, step: Accepted) -> tuple[float, float]:
 
 
 def book(course: Course, settings: Settings, step: Accepted, work: float, wear: float) -> None:
-    """I2 is a part of the gap that the user has allowed, unless `rtol` is to bound it."""
+    """Under `tol` and `tau`, what the residuals report is the user's choice, and is left out."""
     segment, residuals = step.segment, step.residuals
     stored = segment.end.energy - segment.start.energy
-    allowed = residuals.I2 if settings.rtol is None or segment.duration == 0 else 0.0
-    course.gap += stored + residuals.dissipated + residuals.viscous + wear - work - allowed
+    released = 0.0 if settings.rtol and segment.slips else residuals.viscous - residuals.I2
+    course.gap += stored + residuals.dissipated + released + wear - work
     course.turnover += max(abs(stored), abs(work), abs(residuals.dissipated))
 
 

@@ -18,7 +18,6 @@ from rislab.system.ranks import Vector
 _SUPPORTS = (0.0, 1.0, 0.5, 0.25, 0.75, 0.125, 0.875, 0.375)
 
 
-
 def _key(share: float) -> float:
     """Panels of any count meet the eighths, but for rounding."""
     eighth = round(8 * share) / 8
@@ -47,7 +46,7 @@ class Chord:
         self.solver, self.segment, self._read = solver, segment, read
         self.nodes: dict[float, Node] = {}
         self.points = {0.0: segment.start, 1.0: segment.end}
-        self.worst: tuple[float, float, Point] | None = None  # weighted imbalance, share, point
+        self._worst = 0.5
         self._stable = solver.dissipation.initial.between(segment.start.x, segment.end.x)
         # The loads of one step are continuous, so a polynomial gradient needs few assemblies.
         count = solver.energy.degree + 1
@@ -90,7 +89,7 @@ class Chord:
             stable = solver.dissipation.at(point.t, point.x).between(segment.start.x, segment.end.x)
             dissipation = stable.value_and_slope(segment.change)[0]
         imbalance = 0.0
-        if self._read:
+        if self._read and 0 < share < 1 and (segment.slips or solver.snaps):
             residual = stable.residual(segment.change, point.gradient, (point.x, point.x))
             imbalance = float(residual**2 @ solver.state_metric.inverse_diagonal)
         distance = solver.distance.squared_share(point.gradient, stable)
@@ -124,9 +123,14 @@ class Chord:
         self.nodes[share] = Node(
             segment.duration * distance, defect, power, dissipation, distance, imbalance, readings
         )
-        if share == 0.5:
+        worst = self.nodes.get(self._worst)
+        if 0 < share < 1 and (worst is None or imbalance > worst.imbalance):
+            self.points = {k: each for k, each in self.points.items() if k in (0, 0.5, 1)}
+            self._worst = share
+        if share in (0.5, self._worst):
             self.points[share] = point
-        # A later node has had more of the step in which to stray.
-        weighted = max(share, QUARTERS[0]) * imbalance
-        if 0 < share < 1 and weighted > (self.worst[0] if self.worst else 0.0):
-            self.worst = weighted, share, point
+
+    def suspects(self) -> list[float]:
+        """Where to look for the chord's error. The middle shows at least half of any one kink's."""
+        middle, worst = self[0.5].imbalance, self[self._worst].imbalance
+        return [0.5] * (middle > 0) + [self._worst] * (worst > 2 * middle)

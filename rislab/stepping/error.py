@@ -1,8 +1,8 @@
 """The error of a step: how far the curve lies from what users will read off it.
 
-Users read the state, the energy and the probes. Each has an error in two parts, and may have a
-share of its own range so far. The chord misses the curve, which one Newton step shows, from the
-node that is most out of balance. And a polynomial through some nodes of the chord misses the others.
+Users read the state, the energy and the probes. Each may be off by a share of its own range so
+far, and is off in two ways. The chord misses the curve, which a correction of its middle shows.
+And a polynomial through some nodes of the chord misses the others.
 """
 
 import math
@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rislab.increment.newton import Descent
-from rislab.increment.predictor import Trace
+from rislab.increment.predictor import Predictor
 from rislab.increment.solver import Increment
 from rislab.stepping.chord import Chord
 from rislab.stepping.course import Course
@@ -38,19 +38,20 @@ def interpolate(shares: Vector, values: Vector) -> tuple[Vector, Vector]:
     A kink misfits a higher degree less, which its gain makes up for. So the rows alone resolve
     each kink, and only a smooth reading bends between them. NaN stands for unknown.
     """
-    quarters, misfits, fits = np.array(QUARTERS), [], []
+    misfits, fits = [], []
     for degree, nodes in _NODES.items():
-        is_node = np.isin(shares, nodes)
-        gaps = np.abs(lagrange(nodes, shares) @ values[is_node] - values)[~is_node]
+        is_node = np.equal.outer(shares, nodes).any(axis=1)
+        fit = lagrange(nodes, np.append(QUARTERS, shares[~is_node])) @ values[is_node]
+        gaps = np.abs(fit[len(QUARTERS) :] - values[~is_node])
         misfits.append(c.KINK_GAINS[degree] * np.fmax.reduce(gaps, initial=np.nan))
-        fits.append(lagrange(nodes, quarters) @ values[is_node])
+        fits.append(fit[: len(QUARTERS)])
     best = np.nan_to_num(misfits, nan=np.inf).argmin(axis=0)
     return np.choose(best, misfits), np.nan_to_num(np.choose(best, fits) - fits[0]).T
 
 
 def peak_of(ends: Vector, bulges: Vector, allowed: Vector) -> float | None:
     """The first share at which a reading goes further beyond both its `ends` than `allowed`."""
-    shares = np.linspace(0, 1, 65)
+    shares = np.linspace(0, 1, c.FINE + 1)
     curves = lagrange(_NODES[1], shares) @ ends + lagrange(_NODES[4], shares)[:, 1:-1] @ bulges.T
     beyond = np.maximum(curves - ends.max(axis=0), ends.min(axis=0) - curves)
     places = shares[beyond.argmax(axis=0)][beyond.max(axis=0) > allowed]
@@ -72,88 +73,79 @@ class Estimator:
     def length(self, v: Vector) -> float:
         return self._model.metric.length(v, self._model.ranks)
 
-    def __call__(self, chord: Chord, increment: Increment, last: Trace) -> Estimate:
-        """`last` is the increment of the step before."""
+    def __call__(self, chord: Chord, increment: Increment, predictor: Predictor) -> Estimate:
         segment, course = chord.segment, self._course
         distance = self.length(segment.end.x - self._model.initial)
-        course.take_in(0.0, chord[0.0].readings)
-        if segment.slips or chord.solver.snaps:  # a step that fails has still shown the scales
+        if segment.duration > 0 or not course.lows:
+            course.take_in(0.0, chord[0.0].readings)
+        chord.sample(QUARTERS)
+        corrections, ratio = [], 0.0
+        if segment.slips:  # even if it fails, it has shown that. What a jump passes does not count.
             course.take_in(distance, chord[1.0].readings)
+        elif chord.solver.snaps:
+            course.state_range = max(course.state_range, distance)
         allowed = self._state_share * max(course.state_range, distance)
 
-        stray, gaps = 0.0, np.zeros(len(self._names))
-        if segment.slips or chord.solver.snaps:
-            stray, gaps = self._from_curve(chord, increment, allowed)
-        ratio = stray and (stray / allowed if allowed else math.inf)
-        if segment.duration == 0:
-            ratio = max(ratio, self._in_jump(chord, last))
+        if self._rtol is None and segment.slips and segment.norm > 0:
+            ratio = _by_compliance(chord, increment) / allowed
+        elif segment.slips or chord.solver.snaps:
+            corrections = [self._corrected(chord, k, predictor, allowed) for k in chord.suspects()]
+        if segment.duration == 0 and segment.norm > 0:
+            sagitta = _sagitta(chord, predictor)
+            way = chord.solver.metric.length(segment.end.x - self._model.initial, self._model.ranks)
+            most = max(allowed, self._state_share * max(way, segment.norm))
+            ratio = chord.solver.metric.length(sagitta, self._model.ranks) / most
+            if segment.norm > c.EVENT_SHARE * most:
+                ratio = max(ratio, _nearness_of_a_well(chord))
+            if self._rtol and not chord.solver.snaps:
+                corrections = [self._moved(chord.points[0.5], sagitta / c.STATE_SHARE)]
+
+        stray, *gaps = np.max([np.zeros(len(self._names) + 1), *corrections], axis=0)
+        ratio = max(ratio, stray and (stray / allowed if allowed else math.inf))
         if ratio > 1:
             return Estimate(ratio, "the state")
-        readings = self._of_readings(chord, gaps)
+        readings = self._of_readings(chord, np.array(gaps))
         return readings if readings.ratio > ratio else readings._replace(ratio=ratio)
 
-    def _from_curve(
-        self, chord: Chord, increment: Increment, allowed: float
-    ) -> tuple[float, Vector]:
-        """The errors of the state and of the readings, at the node that is most out of balance."""
-        solver, segment, none = chord.solver, chord.segment, np.zeros(len(self._names))
-        if chord.worst is None:
-            return 0.0, none
-        _, share, node = chord.worst
-        if self._rtol is None and segment.slips and segment.norm > 0:
-            # tol promises nothing of a probe, so the step's own compliance will do.
-            imbalance = max(
-                max(each.distance, each.I2 / segment.norm) for each in chord.nodes.values()
-            )
-            force = solver.ranks.norm(increment.rest.residual, solver.metric.inverse_diagonal)
-            return segment.norm * imbalance / (force or math.inf), none
-
+    def _corrected(
+        self, chord: Chord, share: float, predictor: Predictor, allowed: float
+    ) -> Vector:
+        """How far one Newton step moves the state and each reading, from a node of the chord."""
+        solver, segment, node = chord.solver, chord.segment, chord.points[share]
         origin = np.where(segment.change != 0, segment.start.x, node.x)
+        if self._course.is_smooth and segment.slips:
+            origin += predictor.turn(share * segment.duration, segment.change)
         radius = share * segment.norm if solver.snaps else 2 * max(segment.norm, allowed)
         problem = solver.subproblem(node.t, origin, node.x).within(radius or math.inf)
         start = problem.at(node.x - origin, on_sphere=solver.snaps and radius > 0)
         descent = Descent(solver.tangent, problem, start)
         if descent.stays or not radius:
-            return 0.0 if descent.stays else math.inf, none
+            return np.full(len(self._names) + 1, 0.0 if descent.stays else math.inf)
         found = descent.resume(start, math.inf, once=True)
-        solver.ranks.work.auxiliary_iterations += descent.iterations
-        before = self.read(Point(node.t, start.x, start.energy, start.gradient))
+        solver.ranks.work.auxiliary_iterations += 1
+        before = np.append(start.energy, chord[share].readings[1:])
         after = self.read(Point(node.t, found.x, found.energy, found.gradient))
-        return self.length(found.x - start.x), np.abs(after - before)
+        return np.append(self.length(found.x - start.x), np.abs(after - before))
 
-    def _in_jump(self, chord: Chord, last: Trace) -> float:
-        """Each step has the direction of the flow at its end, so two show how the path bends."""
-        solver, segment = chord.solver, chord.segment
-        way = solver.metric.length(segment.end.x - self._model.initial, solver.ranks)
-        allowed = self._state_share * max(way, segment.norm, self._course.state_range)
-        sagitta = 0.0
-        if last.on_sphere:
-            turn = segment.change - segment.norm / last.extent * last.v
-            sagitta = solver.metric.length(turn, solver.ranks) / 8
-        # The objective must fall all the way, or the step has passed a well in which to end.
-        slopes = np.array([node.power + node.dissipation for node in chord.nodes.values()])
-        inner = slopes[[0 < share < 1 for share in chord.nodes]]
-        passes_well = inner.max() > 0 and segment.norm > c.EVENT_SHARE * allowed
-        return max(sagitta / allowed, 2.0 * passes_well)
+    def _moved(self, point: Point, move: Vector) -> Vector:
+        """The same for a known correction, but of the probes alone."""
+        x = self._model.dissipation.initial.box.clip(point.x + move)
+        after = self.read(Point(point.t, x, point.energy, point.gradient))
+        return np.append(0.0, np.abs(after - self.read(point)))
 
     def _of_readings(self, chord: Chord, gaps: Vector) -> Estimate:
-        chord.sample(QUARTERS)
         misfits, bulges, allowed = self._fit(chord)
         if np.any(gaps + misfits > allowed) and np.all(gaps <= allowed):
-            chord.sample((*QUARTERS, 0.125, 0.875), with_energy=True)  # to try the quartic
+            chord.sample((*QUARTERS, 1 / 8, 7 / 8), with_energy=True)  # to try the quartic
             misfits, bulges, allowed = self._fit(chord)
-        errors = np.nan_to_num(gaps + misfits)
-        if np.any(errors > allowed):
-            noise = Noise(self._model, chord)
-            for k in np.flatnonzero(errors > allowed):
-                if doubt := noise.of_reading(k, allowed[k]):
-                    errors[k], bulges[k] = (
-                        max(errors[k] - doubt, 0.0),
-                        bulges[k] * (doubt < misfits[k] / 2),
-                    )
+        errors, noise = np.nan_to_num(gaps + misfits), Noise(self._model, chord)
+        for k in np.flatnonzero(errors > allowed).tolist():
+            floor = noise.of_reading(k, allowed[k])
+            errors[k] = max(errors[k] - floor, 0.0)
+            bulges[k] *= floor < allowed[k]
         ratios = np.where(errors > 0, errors / allowed, 0.0)
         ends = np.array([chord[0.0].readings, chord[1.0].readings])
-        peak = peak_of(ends[:, 1:], bulges[1:], allowed[1:])
+        peak = peak_of(ends[:, 1:], bulges[1:], allowed[1:]) if len(ends.T) > 1 else None
         return Estimate(float(ratios.max()), self._names[ratios.argmax()], bulges, peak)
 
     def _fit(self, chord: Chord) -> tuple[Vector, Vector, Vector]:
@@ -163,3 +155,27 @@ class Estimator:
         seen = np.array([*values, self._course.lows, self._course.highs])
         ranges = np.fmax.reduce(seen) - np.fmin.reduce(seen)
         return *interpolate(shares, values), self._reading_share * ranges
+
+
+def _by_compliance(chord: Chord, increment: Increment) -> float:
+    """The state's error, if imbalance moves it as the step's force has. It needs no solve."""
+    solver, norm = chord.solver, chord.segment.norm
+    imbalance = max(max(node.distance, node.I2 / norm) for node in chord.nodes.values())
+    force = solver.ranks.norm(increment.rest.residual, solver.metric.inverse_diagonal)
+    return norm * imbalance / (force or math.inf)
+
+
+def _sagitta(chord: Chord, predictor: Predictor) -> Vector:
+    """In a jump each step has the direction of the flow at its end, so two show the path's bend."""
+    last, now = predictor.accepted, predictor.latest
+    if not last.on_sphere:
+        return 0 * now.v
+    return (chord.segment.norm / last.extent * last.v - now.v) / 8
+
+
+def _nearness_of_a_well(chord: Chord) -> float:
+    """In which a jump would end. It is above 1 unless the objective falls all the way."""
+    slopes = {share: node.power + node.dissipation for share, node in chord.nodes.items()}
+    first, last = (min(slopes.pop(end), 0.0) for end in (0.0, 1.0))
+    lines = np.array([first + share * (last - first) for share in slopes])
+    return float(np.nan_to_num(1 - list(slopes.values()) / lines, posinf=2.0).max())

@@ -51,8 +51,12 @@ def excess_force(increment: Increment) -> float:
     return increment.solver.ranks.max(float(np.max(excess, initial=-np.inf)))
 
 
-def gives_way(increment: Increment, near: Iterate, far: Iterate) -> bool:
-    """Whether the objective, with all its hardening, is steeper at `far` than at `near`."""
+def reach_beyond(increment: Increment, near: Iterate, far: Iterate) -> float:
+    """How far a minimiser lies beyond a held iterate at least, by the stiffness on the way there.
+
+    That is the stiffness of all that the increment minimises, hardening too. If it is negative,
+    the body gives way, and no slip will end.
+    """
     setting_out = replace(increment.problem.dissipation, hardening=None).value_and_slope(far.v)[1]
     before = near.gradient + np.where(near.v == 0, setting_out, near.slope)
     after = far.gradient + np.where(far.v == 0, near.slope, far.slope)
@@ -60,30 +64,25 @@ def gives_way(increment: Increment, near: Iterate, far: Iterate) -> bool:
     bend, gross = increment.solver.ranks.sum(
         (after - before) @ move, abs(near.gradient) @ abs(move)
     )
-    return bend < -c.CONCAVE * gross
+    if bend < -c.CONCAVE * gross:
+        return math.inf
+    force = far.multiplier * far.norm
+    return force * (far.norm - near.norm) ** 2 / (max(bend, 0.0) + c.TOLERANCE * gross or math.inf)
 
 
-def slip(
-    increment: Increment,
-    radius: float,
-    guess: Guess,
-    leaves: bool = True,
-    widest: float = c.MAX_WIDENING,
-) -> Outcome:
-    """The test for a jump: widen the ball until it holds nothing, or the body gives way.
+def slip(increment: Increment, radius: float, guess: Guess, may_leave: bool = True) -> Outcome:
+    """The test for a jump: widen the ball until it holds nothing, or no minimiser is in reach.
 
-    In a slip the outcome is the minimiser. In a jump it is that of the first ball, and held.
+    In a slip the outcome is that minimiser. In a jump it is that of a small ball, and held.
     """
-    outcome = first = increment.solve(radius, guess, leaves, widens=True)
+    outcome = first = increment.solve(radius, guess, may_leave, widens=True)
     near, mode = increment.rest, first.mode
-    while outcome.found.multiplier > 0 and (leaves or not outcome.on_saddle):
-        found = outcome.found
-        if radius == math.inf or gives_way(increment, near, found):
+    while (far := outcome.found).multiplier > 0 and (may_leave or not outcome.on_saddle):
+        reach = far.norm + reach_beyond(increment, near, far)
+        if radius == math.inf or reach > c.MAX_WIDENING * first.found.norm:
             return first if mode is None else outcome._replace(mode=mode)
-        if found.norm >= widest * first.found.norm:  # it has no stiffness
-            return first
-        near, wider = found, c.MAX_GROWTH * found.norm
-        outcome = increment.solve(wider, (c.MAX_GROWTH * found.v, True), leaves, widens=True)
+        near, guess = far, (c.MAX_GROWTH * far.v, True)
+        outcome = increment.solve(c.MAX_GROWTH * far.norm, guess, may_leave, widens=True)
         mode = outcome.mode if mode is None else mode
     return outcome._replace(mode=mode)
 

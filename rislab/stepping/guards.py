@@ -16,8 +16,8 @@ from rislab.system.ranks import EPS, Vector
 def size(model: Model, point: Point) -> float:
     """Of the equilibrium fields or, if there are none, of the state's change."""
     if model.energy.has_equilibrium_fields:
-        return model.ranks.norm(point.x, 1.0 * ~model.metric.measured)
-    return model.ranks.norm(point.x - model.initial, 1.0 * model.metric.measured)
+        return model.ranks.norm(point.x, (~model.metric.measured).astype(float))
+    return model.ranks.norm(point.x - model.initial, model.metric.measured.astype(float))
 
 
 class Guards:
@@ -96,7 +96,7 @@ class Guards:
             model.dissipation.initial.box.bounded,
         )
         if abs(bend) <= jump.dissipated * c.MODEL_MISFIT / c.COLLAPSE and not bounded:
-            return message("it flows, and its resistance does not grow")
+            return message("it flows, and its energy is unbounded below")
         if self._has_warned or not has_fields:
             return None
         if stiffness(model.initial) > factor * stiffness(end.x - move):

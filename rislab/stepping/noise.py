@@ -44,19 +44,22 @@ class Noise:
         return model.dissipation.initial.box.clip(x + error * model.algebra.noise)
 
     def _stair(self, index: int, allowed: float) -> float:
-        """The change that is left when the step is halved towards the greater one, over and over."""
-        chord, shares = self._chord, [0.0, 1.0]
-        values = [chord[share].readings[index] for share in shares]
+        """The bend that is left when the step is halved towards the greater one, over and over."""
+        chord, shares = self._chord, np.array([0.0, 0.5, 1.0])
+        values = np.array([self._read(index, *chord.place(share)) for share in shares])
         for _ in range(c.MAX_HALVINGS):
-            share = sum(shares) / 2
-            value = self._read(index, *chord.place(share))
-            side = int(abs(value - values[0]) > abs(value - values[1]))
-            shares[side], values[side] = share, value
-            if not abs(values[1] - values[0]) > allowed / 2:
+            quarters = (shares[:-1] + shares[1:]) / 2
+            inner = np.array([self._read(index, *chord.place(share)) for share in quarters])
+            bends = np.abs(values[:-1] - 2 * inner + values[1:])
+            if not bends[k := bends.argmax()] > allowed / 2:
                 return 0.0
+            shares = np.array([shares[k], quarters[k], shares[k + 1]])
+            values = np.array([values[k], inner[k], values[k + 1]])
         # A step in a load is no noise, and is to be located.
-        is_load_step = self._force_change(*shares) > c.MODEL_MISFIT * self._force_change(0.0, 1.0)
-        return 0.0 if is_load_step else abs(values[1] - values[0])
+        is_load_step = self._force_change(*shares[::2]) > c.MODEL_MISFIT * self._force_change(
+            0.0, 1.0
+        )
+        return 0.0 if is_load_step else float(bends[k])
 
     def _force_change(self, *shares: float) -> float:
         x = self._chord.segment.start.x

@@ -10,7 +10,7 @@ from rislab.stepping import events, guards
 from rislab.stepping.course import Phase
 from rislab.stepping.scheme import Scheme
 from rislab.stepping.settings import Settings
-from rislab.system.constants import ONSET_GRID
+from rislab.system.constants import FINE
 from rislab.system.energy import Point
 from rislab.system.model import Successor
 
@@ -41,7 +41,7 @@ def move(scheme: Scheme, before: Point, size: float, finer: Successor) -> Point:
     increment, dissipated = Increment(scheme.solver, point, checks=False), 0.0
     if (course.phase != Phase.JUMP or course.late > point.t) and not increment.stays:
         # The finer mesh finds its balance at the same time. If that is a jump, it gets its steps.
-        radius = ONSET_GRID * increment.natural_length  # which is that of the stiffest modes
+        radius = FINE * increment.natural_length  # which is that of the stiffest modes
         found = events.slip(increment, radius, (0 * point.x, False)).found
         if found.multiplier > 0:
             course.phase, course.radius, course.late, course.jumping = Phase.JUMP, 0.0, 0.0, True

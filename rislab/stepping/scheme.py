@@ -85,10 +85,10 @@ class Scheme(ABC):
         course.speed = segment.norm / segment.duration if segment.slips else 0.0
         is_corner = segment.end.t in self._model.corners
         course.is_smooth = segment.slips and course.extent > 0 and not is_corner
-        if segment.multiplier > 0:
-            course.phase = Phase.SNAP if self.solver.snaps else Phase.JUMP
-        elif course.phase != Phase.LOCATE or segment.end.t >= course.late:
-            course.phase = Phase.ADVANCE
+        if course.phase == Phase.LOCATE and segment.slips and segment.end.t < course.late:
+            return
+        frozen = Phase.SNAP if self.solver.snaps else Phase.JUMP
+        course.phase, course.late = frozen if segment.multiplier > 0 else Phase.ADVANCE, 0.0
 
     def _increment(self, start: Point, t: float) -> Increment:
         """At time `t`. A slip that goes on sets out from its lead, which makes it second order."""

@@ -54,7 +54,7 @@ STRAIGHT_LOAD, SMOOTH_LOAD = 1e-3, 1e-6  # of its range: between nodes, and from
 DEFAULT_RTOL = 1e-3
 LOOSEST_READING = 4e-3  # of its range. At a kink twice as much may pass, and 1% shows in a chart.
 STATE_SHARE = 2.5  # in rtol. A kink may double it, and a reading, which gets 1, twice over.
-STATE_BESIDE_TOL = 1e-2  # of its range: I1 and I2 are blind to it in a small unit of time
+STATE_BESIDE_TOL = 8e-3  # of its range: I1 and I2 are blind to it in a small unit of time
 KINK_GAINS = {1: 1, 2: 4, 4: 8}  # by degree: a kink's height over its misfit from that polynomial
 
 # The size of the next step
@@ -66,11 +66,12 @@ RUNGS = 8  # sizes change by whole rungs, so many to an octave, which rounding c
 EVENT_SHARE = 1 / 5  # of rtol: of the time, to which an event is located
 EVENT_BESIDE_TOL = 1e-4  # the same under tol. No bifurcation shows its two ways any closer.
 EARLIEST, LONGEST_EVENT = 1e-3, 1e-2  # earlier times count as that of t_end; of the longest step
-ONSET_GRID = 64  # to a resolution, so that the step across an onset has its kink at the start
+FINE = 64  # parts, where a place or a first length need only be fine beside the whole
+LENGTH_OVER_SIZE = 3  # by which a slip may outrun the speed from which tau_max set its size
 DEPARTURE = 8  # resolutions, after which the energy can tell the two ways of a mode apart
 INSTANT = 1e-3  # of a resolution: what is rough over so short a time is discontinuous
 ROOM = 6  # how much faster than the last step a slip may be, before the ball must widen
-MAX_WIDENING = 4.0**16  # a body that is softer than its parts by so much has no stiffness
+MAX_WIDENING = 1 / TOLERANCE  # a body that is softer than its parts by so much has no stiffness
 CONCAVE = 10 * THRESHOLD_TOLERANCE  # of the forces: a slope that falls by less has not fallen
 LONG_FREEZE = 16  # steps of standing time, after which a lagging state is not just catching up
 

@@ -115,9 +115,15 @@ class Curve:
         return float(np.max(self.I1 + self.I2))
 
     @property
+    def released_in_jumps(self) -> Vector:
+        """`viscous` counts a chord's distance from the path too, which I2 takes off again."""
+        is_held = (np.diff(self.t, prepend=-1.0) == 0) | (self.multiplier > 0)
+        return np.cumsum(is_held * (np.diff(self.viscous, prepend=0.0) - self.I2))
+
+    @property
     def balance_gap(self) -> Vector:
         """What the body has stored, dissipated and released, less the work done on it."""
-        lost = self.dissipated + self.viscous + self.released
+        lost = self.dissipated + self.released_in_jumps + self.released
         return self.energy - self.energy[0] + lost - self.work
 
     @property

@@ -121,12 +121,13 @@ class Surface(NamedTuple):
         plan.free[nodes[stops]] = False
         plan.pinned_step[nodes[stops]] = -moves[stops]
 
-        matrices = stable.curvature(point)[bent]
+        nodes, stable, point = nodes[bent], stable[bent], point[bent]
+        matrices = stable.curvature(point)
         turn = np.einsum("nij,nj->ni", matrices, moves[bent])
         plan.force = plan.force.copy()
-        plan.force[nodes[bent]] = gradient[nodes[bent]] + stable.resistance(point)[bent] + turn
-        plan.blocks.append(Blocks(nodes[bent], matrices))
-        plan.headings.append((nodes[bent], point[bent]))
+        plan.force[nodes] = gradient[nodes] + stable.resistance(point) + turn
+        plan.blocks.append(Blocks(nodes, matrices))
+        plan.headings.append((nodes, point))
 
 
 @dataclass(frozen=True)
@@ -191,11 +192,10 @@ class NodalDissipation:
         """The shortest element of `gradient + ∂R(v)`, within the `limits`."""
         residual = self.box.residual(v, self._with_hardening(v, gradient), limits)
         for nodes, stable in self.surfaces:
-            moves, rows = v[nodes], residual[nodes]
-            slides = moves.any(axis=1, keepdims=True)
-            residual[nodes] = np.where(
-                slides, rows + stable.resistance(moves), -stable.excess(-rows)
-            )
+            moves = v[nodes].any(axis=1)
+            sliding, resting = nodes[moves], nodes[~moves]
+            residual[sliding] += stable[moves].resistance(v[sliding])
+            residual[resting] = -stable[~moves].excess(-residual[resting])
         return residual
 
     def linearise(
@@ -233,7 +233,7 @@ class NodalDissipation:
             resisted, moves = stable.threshold > 0, v[nodes].any(axis=1)
             free[nodes[resisted & ~moves]] = False
             bent = resisted & moves
-            blocks.append(Blocks(nodes[bent], stable.curvature(v[nodes])[bent]))
+            blocks.append(Blocks(nodes[bent], stable[bent].curvature(v[nodes[bent]])))
         return free, blocks
 
     def between(self, x: Vector, y: Vector) -> Self:

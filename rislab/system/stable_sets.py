@@ -5,7 +5,7 @@ from typing import Protocol, Self
 
 import numpy as np
 
-from rislab.system.ranks import Vector
+from rislab.system.ranks import Mask, Vector
 
 
 class StableSet(Protocol):
@@ -17,11 +17,13 @@ class StableSet(Protocol):
 
     def resized(self, threshold: Vector) -> Self: ...
 
+    def __getitem__(self, nodes: Mask) -> Self: ...
+
     def resistance(self, moves: Vector) -> Vector:
         """The gradient of R, whose product with the move is R. It is zero at rest."""
 
     def curvature(self, moves: Vector) -> Vector:
-        """The Hessian of R, as a matrix for each node. It is zero at rest."""
+        """The Hessian of R, as a matrix for each node. All must move."""
 
     def excess(self, forces: Vector) -> Vector:
         """Each force less its projection onto the set."""
@@ -48,13 +50,16 @@ class Ball:
     def resized(self, threshold: Vector) -> Self:
         return type(self)(threshold)
 
+    def __getitem__(self, nodes: Mask) -> Self:
+        return type(self)(self.threshold[nodes])
+
     def resistance(self, moves: Vector) -> Vector:
         return self.threshold[:, None] * _directions(moves)
 
     def curvature(self, moves: Vector) -> Vector:
-        sizes, heading = lengths(moves), _directions(moves)
+        heading = _directions(moves)
         across = np.eye(moves.shape[1]) - heading[:, :, None] * heading[:, None, :]
-        return (self.threshold / np.where(sizes > 0, sizes, np.inf))[:, None, None] * across
+        return (self.threshold / lengths(moves))[:, None, None] * across
 
     def excess(self, forces: Vector) -> Vector:
         return np.maximum(self.margin(forces), 0.0)[:, None] * _directions(forces)

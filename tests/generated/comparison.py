@@ -58,13 +58,13 @@ def _jump_faults(found, exact, rtol):
     ]
 
 
-def _probe_errors(t, probes, exact, rtol, convex):
+def _probe_errors(t, probes, exact, rtol):
     """For each probe, at its worst against the limit: the name, error, limit and time."""
     jumps = np.array([jump.t for jump in exact.jumps])
     # The time of a jump from an unstable start is not in doubt.
     away = (abs(t[:, None] - jumps) > JUMP_TIMES * rtol * (jumps > 0)).all(axis=1)
     t, limit = t[away], np.full(away.sum(), float(PROBES))
-    if len(jumps) and not convex:
+    if len(jumps):  # a jump's path is of first order, and may decide where it ends
         limit[t > jumps[0]] = max(PROBES, rtol**-0.5)
     for name, values in probes.items() if away.any() else ():
         error = abs(values[away] - np.interp(t, exact.t, exact.probes[name]))
@@ -73,7 +73,7 @@ def _probe_errors(t, probes, exact, rtol, convex):
         yield name, error[worst], limit[worst], t[worst]
 
 
-def compare(reading, exact, rtol, convex):
+def compare(reading, exact, rtol):
     """The faults as sentences, and the greatest error of a probe in units of rtol."""
     faults = _jump_faults(reading.jump_times, [jump.t for jump in exact.jumps], rtol)
     if not abs(reading.t[-1] - 1) < 1e-9:
@@ -82,7 +82,7 @@ def compare(reading, exact, rtol, convex):
     worst = 0.0
     places = {"at the rows": (reading.t, reading.rows), "under at()": (DENSE, reading.dense)}
     for place, (t, probes) in places.items():
-        errors = list(_probe_errors(t, probes, exact, rtol, convex))
+        errors = list(_probe_errors(t, probes, exact, rtol))
         worst = max([worst, *(error for _, error, _, _ in errors)])
         wrong = [
             f"{name} by {error:.3g} rtol at t = {when:.4f} (limit {limit:.3g})"

@@ -127,7 +127,7 @@ def _solve(name, draw, exact):
             reached = so_far.t[-1] / duration
             return [f"It crawls: {steps} steps and {jumps} jumps to t = {reached:.4f}."], 0.0, steps
         return [f"It raises {type(error).__name__}: {' '.join(str(error).split())}"], 0.0, steps
-    faults, worst = comparison.compare(reading, exact, draw.rtol, draw.convex)
+    faults, worst = comparison.compare(reading, exact, draw.rtol)
     if not FAMILIES[name].on_mesh and draw.block == 1:
         at_rest = (solution.multiplier == 0) & (solution.t > 0)
         t, z = reading.t[at_rest], solution.z[at_rest] / draw.units.length
