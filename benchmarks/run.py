@@ -10,6 +10,7 @@ from pathlib import Path
 import defaults
 import notched
 import plasticity
+import release
 import scaling
 import work_precision
 
@@ -24,7 +25,7 @@ BENCHMARKS = {
     "shear": notched.shear,
     "adaptive": notched.adaptive,
     "solid": notched.solid,
-    "checks": defaults.cost,
+    "release": release.compare,
     "defaults": defaults.accuracy,
     "plasticity": plasticity.compare,
     "plastic-meshes": plasticity.meshes,

@@ -51,11 +51,11 @@ def test_a_jump_on_patches_is_that_of_a_direct_solver():
     np.testing.assert_allclose(run.curvature[1:], direct.curvature[1:], rtol=0.05, atol=0.02)
 
 
-def test_the_work_of_a_step_is_capped():
+def test_the_work_up_to_mid_jump_is_capped():
     run = cracking()
-    caps = {"factorisations": 0.8, "newton_iterations": 6, "linear_iterations": 40}
-    for name, cap in {**caps, "curvature_iterations": 48, "patch_iterations": 5}.items():
-        assert run.counters[name] <= cap * run.steps, name
+    caps = {"factorisations": 15, "newton_iterations": 120, "linear_iterations": 900}
+    for name, cap in {**caps, "curvature_iterations": 1100, "patch_iterations": 110}.items():
+        assert run.counters[name] <= cap, name
 
 
 @pytest.mark.long

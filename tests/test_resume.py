@@ -33,6 +33,7 @@ import rislab
 from rislab.examples import damage_bar, scalar
 from rislab.examples import double_well as paper
 from rislab.fem import FormProblem
+from rislab.increment.predictor import Predictor
 
 LONG_RUN = ["run", "double-well", "--cells", 8, "--tol", 3e-4, "--scheme", "lagged", "--no-plots"]
 
@@ -242,8 +243,9 @@ def test_format_1_with_its_own_rules_and_a_probe_named_as_a_new_column(tmp_path)
     assert 0 < run.curvature[-1] < np.inf
 
 
-def test_format_2_opens_and_resumes_with_its_plastic_history(tmp_path):
-    """tests/data/format-2 must never be written again."""
+def test_format_2_opens_and_resumes_with_its_plastic_history(tmp_path, monkeypatch):
+    """tests/data/format-2 must never be written again. Its steps are of first order in slip."""
+    monkeypatch.setattr(Predictor, "lead", lambda self, duration: 0 * self.accepted.v)
     folder = shutil.copytree(DATA / "format-2" / "hardening", tmp_path / "run")
     file = runpy.run_path(DATA / "format-2" / "hardening.py")
     stored = rislab.load(folder)
@@ -252,10 +254,36 @@ def test_format_2_opens_and_resumes_with_its_plastic_history(tmp_path):
     run = rislab.solve(file["problem"](), **file["settings"], out=folder, resume=True, plots=False)
     np.testing.assert_array_equal(run.energy[: stored.steps + 1], stored.energy)
     fresh = rislab.solve(file["problem"](), **file["settings"])
-    # The stored steps are of first order in slip, and new ones of second.
-    early = run.probes["shear"][: stored.steps + 1] - fresh.probes["shear"][: stored.steps + 1]
-    assert 0 < abs(early).max() < 1e-3 * abs(fresh.probes["shear"]).max()
-    assert abs(run.probes["shear"][-1] - fresh.probes["shear"][-1]) <= abs(early).max()
+    assert run.probes["shear"][-1] == pytest.approx(fresh.probes["shear"][-1], rel=1e-6)
+
+
+RUNS_OF_FORMAT_3 = runpy.run_path(DATA / "format-3" / "problems.py")["RUNS"]
+
+
+@pytest.mark.parametrize(
+    ("stored_as", "problem", "settings"),
+    [
+        ("format-2/early-scalar", scalar.problem, {"t_end": 5.0}),
+        *((f"format-3/{name}", *each[:2]) for name, each in RUNS_OF_FORMAT_3.items()),
+    ],
+    ids=["format-2", *RUNS_OF_FORMAT_3],
+)
+def test_adaptive_runs_of_formats_2_and_3_open_and_resume(stored_as, problem, settings, tmp_path):
+    """tests/data/format-3 must never be written again."""
+    folder = shutil.copytree(DATA / stored_as, tmp_path / "run")
+    stored = rislab.load(folder)
+    middle = stored.at(s=stored.s[-2:].mean()).energy
+    assert middle == pytest.approx(stored.energy[-2:].mean())
+    rislab.solve(problem(), **settings, out=folder, resume=True, plots=False)
+    run, fresh = rislab.load(folder), rislab.solve(problem(), **settings)
+    np.testing.assert_array_equal(run.energy[: stored.steps + 1], stored.energy)
+    assert run.at(s=stored.s[-2:].mean()).energy == middle
+    assert [jump.t for jump in run.jumps] == pytest.approx([jump.t for jump in fresh.jumps], 2e-3)
+    ends = [each.energy[-1] + each.dissipated[-1] for each in (run, fresh)]
+    assert ends[0] == pytest.approx(ends[1], rel=0.01)
+    recorded = summary(folder)
+    assert recorded["format_version"] == 4
+    assert sum(recorded["rejections"].values()) == recorded["counters"]["rejected_steps"]
 
 
 PLASTIC = """

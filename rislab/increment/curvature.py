@@ -162,13 +162,12 @@ class Examination:
     def _accuracy(self, last: Mode | None) -> Accuracy:
         if self._definite is None:
             return c.FOR_SIGN
-        if self._engine.is_exact:
-            return c.FOR_SIGN if last is None else c.FOR_REPORT
         if last is None:
+            return c.FOR_SIGN if self._engine.is_exact else c.FOR_NEW_MODE
+        # Where it falls fast, another mode may be overtaking, and the start has little of that.
+        if not self._shift and last.curvature < c.MAX_GROWTH * self._shared.fall:
             return c.FOR_NEW_MODE
-        # Within two steps of zero, another mode may be overtaking, and the start has little of that.
-        falls_fast = not self._shift and last.curvature < 2 * self._shared.fall
-        return c.FOR_NEW_MODE if falls_fast else c.FOR_ITERATED_REPORT
+        return c.FOR_REPORT if self._engine.is_exact else c.FOR_ITERATED_REPORT
 
     def _make_definite(self) -> None:
         """Shift until the lowest eigenvalue is the one nearest to the shift."""

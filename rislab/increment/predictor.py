@@ -54,7 +54,7 @@ class Predictor:
         return lead
 
     def turn(self, duration: float, move: Vector) -> Vector:
-        """The part of that lead across each node's `move`. It cannot hide that a node has stopped."""
+        """The part of that lead across each node's `move`. It hides no stop of a node."""
         lead = self.lead(duration)
         for nodes, _ in self._surfaces:
             rows, squares = move[nodes], lengths(move[nodes]) ** 2

@@ -45,7 +45,7 @@ class Course:
 
     # Telling a jump from a lagging state that catches up
     jumping: bool = False
-    frozen_length: float = 0.0
+    frozen_length: float = 0.0  # since time last advanced
     last_length: float = 0.0  # of the last step in which time advanced
 
     # Accounts

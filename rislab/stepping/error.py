@@ -32,21 +32,30 @@ class Estimate(NamedTuple):
     peak: float | None = None  # the share of the step at which a probe passes both its ends
 
 
-def interpolate(shares: Vector, values: Vector) -> tuple[Vector, Vector]:
-    """For each column of `values`, the misfit of the best polynomial, and its bulges.
+class Fit(NamedTuple):
+    misfits: Vector
+    bulges: Vector
+    orders: Vector  # of each misfit, in the size of the step
+
+
+def interpolate(shares: Vector, values: Vector) -> Fit:
+    """The best polynomial for each column of `values`.
 
     A kink misfits a higher degree less, which its gain makes up for. So the rows alone resolve
-    each kink, and only a smooth reading bends between them. NaN stands for unknown.
+    each kink, and only a smooth probe bends between them. The first column is the energy, whose
+    kinks are those of the state. NaN stands for unknown.
     """
     misfits, fits = [], []
     for degree, nodes in _NODES.items():
         is_node = np.equal.outer(shares, nodes).any(axis=1)
         fit = lagrange(nodes, np.append(QUARTERS, shares[~is_node])) @ values[is_node]
         gaps = np.abs(fit[len(QUARTERS) :] - values[~is_node])
-        misfits.append(c.KINK_GAINS[degree] * np.fmax.reduce(gaps, initial=np.nan))
+        gaps[:, 1:] *= c.KINK_GAINS[degree]
+        misfits.append(np.fmax.reduce(gaps, initial=np.nan))
         fits.append(fit[: len(QUARTERS)])
     best = np.nan_to_num(misfits, nan=np.inf).argmin(axis=0)
-    return np.choose(best, misfits), np.nan_to_num(np.choose(best, fits) - fits[0]).T
+    bulges = np.nan_to_num(np.choose(best, fits) - fits[0]).T
+    return Fit(np.choose(best, misfits), bulges, np.choose(best, list(_NODES)) + 1)
 
 
 def peak_of(ends: Vector, bulges: Vector, allowed: Vector) -> float | None:
@@ -93,7 +102,8 @@ class Estimator:
         if segment.duration == 0 and segment.norm > 0:
             sagitta = _sagitta(chord, predictor)
             way = chord.solver.metric.length(segment.end.x - self._model.initial, self._model.ranks)
-            most = max(allowed, self._state_share * max(way, segment.norm))
+            least = c.SHORTEST_JUMP * max(way, course.state_range)
+            most = self._state_share * max(course.frozen_length + segment.norm, least)
             ratio = chord.solver.metric.length(sagitta, self._model.ranks) / most
             if segment.norm > c.EVENT_SHARE * most:
                 ratio = max(ratio, _nearness_of_a_well(chord))
@@ -134,27 +144,29 @@ class Estimator:
         return np.append(0.0, np.abs(after - self.read(point)))
 
     def _of_readings(self, chord: Chord, gaps: Vector) -> Estimate:
-        misfits, bulges, allowed = self._fit(chord)
+        (misfits, bulges, orders), allowed = self._fit(chord)
         if np.any(gaps + misfits > allowed) and np.all(gaps <= allowed):
             chord.sample((*QUARTERS, 1 / 8, 7 / 8), with_energy=True)  # to try the quartic
-            misfits, bulges, allowed = self._fit(chord)
+            (misfits, bulges, orders), allowed = self._fit(chord)
         errors, noise = np.nan_to_num(gaps + misfits), Noise(self._model, chord)
         for k in np.flatnonzero(errors > allowed).tolist():
             floor = noise.of_reading(k, allowed[k])
             errors[k] = max(errors[k] - floor, 0.0)
             bulges[k] *= floor < allowed[k]
         ratios = np.where(errors > 0, errors / allowed, 0.0)
+        # The controller expects errors of second order.
+        ratios = np.where(misfits > gaps, ratios ** (2 / orders), ratios)
         ends = np.array([chord[0.0].readings, chord[1.0].readings])
         peak = peak_of(ends[:, 1:], bulges[1:], allowed[1:]) if len(ends.T) > 1 else None
         return Estimate(float(ratios.max()), self._names[ratios.argmax()], bulges, peak)
 
-    def _fit(self, chord: Chord) -> tuple[Vector, Vector, Vector]:
-        """The readings' misfits and bulges, and the errors that they are allowed."""
+    def _fit(self, chord: Chord) -> tuple[Fit, Vector]:
+        """Of the readings, with the errors that they are allowed."""
         shares = np.array(sorted(chord.nodes))
         values = np.array([chord.nodes[share].readings for share in shares])
         seen = np.array([*values, self._course.lows, self._course.highs])
         ranges = np.fmax.reduce(seen) - np.fmin.reduce(seen)
-        return *interpolate(shares, values), self._reading_share * ranges
+        return interpolate(shares, values), self._reading_share * ranges
 
 
 def _by_compliance(chord: Chord, increment: Increment) -> float:

@@ -29,10 +29,13 @@ class Guards:
     def note(self, segment: Segment) -> None:
         model, is_held = self._model, segment.multiplier > 0
         self._jump = segment if segment.duration == 0 and is_held else None
-        if segment.duration > 0 and (is_held or self._settings.scheme == "lagged"):
+        if self._settings.scheme == "lagged":
+            if self._jump and self._course.frozen_length == segment.length:
+                self._course.size_before_jump = size(model, segment.start)
+        elif segment.duration > 0 and is_held:
             # Equilibrium fields follow a sudden load at once, which is no part of the jump.
-            sets_out = is_held and not model.energy.has_equilibrium_fields
-            self._course.size_before_jump = size(model, segment.start if sets_out else segment.end)
+            before = segment.end if model.energy.has_equilibrium_fields else segment.start
+            self._course.size_before_jump = size(model, before)
 
     def objection(self, step: Step) -> str | None:
         """To going on from `step`."""

@@ -70,9 +70,11 @@ class Stepper:
                     raise self._error(reason)
                 if not math.isfinite(step.end.energy):
                     return Rejected("solver", NOT_FINITE)
-                refiner = None if self.course.phase == Phase.SNAP else self.model.refiner
+                result = self._scheme.judge(step)
+                may_refine = isinstance(result, Accepted) and self.course.phase != Phase.SNAP
+                refiner = self.model.refiner if may_refine else None
                 if not (refiner and refiner.is_too_coarse(step.end)):
-                    return self._scheme.judge(step)
+                    return result
                 self._refine(refiner)
         except StepFailure as failure:
             return Rejected("solver", str(failure))
@@ -209,6 +211,8 @@ class Stepper:
     def restore(self, step: Step, course: Course, vectors: dict[str, Vector]) -> None:
         for field in fields(course):
             setattr(self.course, field.name, getattr(course, field.name))
+        if course.phase == Phase.DEPART:  # it must meet the saddle again
+            self.course.phase = Phase.ADVANCE
         self.model.history.recall(step.t, vectors["x"], vectors)
         self.point = self._scheme.solver.point(step.t, vectors["x"])
         self.change, self.mode = vectors["change"], vectors.get("mode")

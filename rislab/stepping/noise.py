@@ -1,4 +1,4 @@
-"""What no shorter step would take out of a reading: the solver's tolerance, rounding, and stairs."""
+"""What no shorter step takes out of a reading: the solver's tolerance, rounding, and stairs."""
 
 from functools import cached_property
 

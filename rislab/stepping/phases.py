@@ -84,7 +84,10 @@ class Adaptive(Scheme):
         if not self._is_brief(t) and (onset := self._onset(increment)):
             return onset
         may_leave = self.course.on_saddle or self._is_brief(t, c.EVENT_BESIDE_TOL)
-        self._outcome = self._slip(increment, may_leave)
+        outcome = self._slip(increment, may_leave)
+        # Rounding may take a departure off the saddle before it is seen again.
+        is_unseen = self.course.phase == Phase.DEPART and outcome.mode is None
+        self._outcome = outcome._replace(mode=self._outcome.mode) if is_unseen else outcome
         segment = self._segment(start, t, self._outcome, self.tried)
         if segment.length > c.LENGTH_OVER_SIZE * (self._settings.tau_max or math.inf):
             return Rejected("tau_max", "the step is longer than tau_max allows. Raise tau_max")
@@ -248,8 +251,9 @@ class Adaptive(Scheme):
         longest = (settings.tau_max or math.inf) / (1 + course.speed)
         course.size = min(course.size, longest, settings.t_end)
         course.longest = max(course.longest, segment.duration)
-        distance = self._estimator.length(segment.end.x - self._model.initial)
-        course.state_range = max(course.state_range, distance)
+        if not segment.slips:  # or the estimate has seen it
+            distance = self._estimator.length(segment.end.x - self._model.initial)
+            course.state_range = max(course.state_range, distance)
         course.on_saddle, self._failures = self._outcome.on_saddle, 0
         regime = "jump" if segment.duration == 0 else "slip" if segment.norm > 0 else "stick"
         return max(s + segment.length, float(np.nextafter(s, np.inf))), regime

@@ -82,6 +82,7 @@ class Scheme(ABC):
         self.predictor.accept()
         _, course.extent, course.on_sphere = self.predictor.accepted
         course.duration = segment.duration
+        course.frozen_length = 0.0 if segment.duration else course.frozen_length + segment.length
         course.speed = segment.norm / segment.duration if segment.slips else 0.0
         is_corner = segment.end.t in self._model.corners
         course.is_smooth = segment.slips and course.extent > 0 and not is_corner

@@ -59,9 +59,8 @@ class _Sized(Scheme):
         course, segment = self.course, step.segment
         if segment.duration > 0:
             course.jumping = segment.multiplier > 0 and self._settings.scheme == "implicit"
-            course.frozen_length, course.last_length = 0.0, segment.length
+            course.last_length = segment.length
             return "slip" if segment.norm > 0 else "stick"
-        course.frozen_length += segment.length
         is_long = course.frozen_length > LONG_FREEZE * course.last_length
         course.jumping = course.jumping or step.residuals.force_grows or is_long
         return "jump" if course.jumping else "slip"

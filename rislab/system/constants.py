@@ -35,7 +35,7 @@ MAX_SADDLES = 20  # in one increment: each breaks a symmetry, and few bodies hav
 LANCZOS_VECTORS = 12  # before a restart, since each is as large as the problem
 # An eigenvalue's relative error, and the iterations that it may take:
 FOR_REPORT, FOR_ITERATED_REPORT = (5e-3, 60), (3e-4, 30)  # LOBPCG is slower to leave a last mode
-FOR_NEW_MODE, FOR_SIGN = (1e-4, 60), (1e-6, 100)  # a start with little of the mode needs more
+FOR_NEW_MODE, FOR_SIGN = (1e-5, 60), (1e-6, 100)  # a start with little of the mode needs more
 FOR_LEAVING = (1e-12, 300)  # the mode decides the curve, which all ranks must find alike
 
 # The residuals' quadrature
@@ -55,6 +55,7 @@ DEFAULT_RTOL = 1e-3
 LOOSEST_READING = 4e-3  # of its range. At a kink twice as much may pass, and 1% shows in a chart.
 STATE_SHARE = 2.5  # in rtol. A kink may double it, and a reading, which gets 1, twice over.
 STATE_BESIDE_TOL = 8e-3  # of its range: I1 and I2 are blind to it in a small unit of time
+SHORTEST_JUMP = 1 / 4  # of the range: a jump is measured by its own length, which is nil at first
 KINK_GAINS = {1: 1, 2: 4, 4: 8}  # by degree: a kink's height over its misfit from that polynomial
 
 # The size of the next step

@@ -1,1 +1,1 @@
-"""SNES, its linear solvers, and the equilibrium of the further fields."""
+"""SNES, its linear solvers, and the equilibrium of the equilibrium fields."""

@@ -1,6 +1,6 @@
-"""A block preconditioner for systems with further fields.
+"""A block preconditioner for systems with equilibrium fields.
 
-It is a block factorisation in three nested parts. Innermost are the further fields, with multigrid
+It is a block factorisation in three nested parts. Innermost are the equilibrium fields, with multigrid
 or an old factor. Round them are the states, with an incomplete factor of the present active set.
 Outermost is the patch that moves, solved exactly: there the fields are strongly coupled, and the
 old factor is wrong.
@@ -106,7 +106,7 @@ class BlockPreconditioner:
         self._is_direct = True
 
     def renew(self, scale: Vector) -> None:
-        """The solver of the further fields. The matrix has been scaled by `scale`."""
+        """The solver of the equilibrium fields. The matrix has been scaled by `scale`."""
         with ExitStack() as stack:
             block = self._matrix
             if self.has_states:

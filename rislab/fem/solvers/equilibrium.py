@@ -1,4 +1,4 @@
-"""Minimising the energy over the further fields, at a fixed state."""
+"""Minimising the energy over the equilibrium fields, at a fixed state."""
 
 from collections.abc import Callable
 

@@ -1,4 +1,4 @@
-"""The preconditioner of the further fields. The increment and the equilibrium share it."""
+"""The preconditioner of the equilibrium fields. The increment and the equilibrium share it."""
 
 from contextlib import ExitStack
 from typing import Any

@@ -1,4 +1,4 @@
-"""Rigid motions of the further fields that neither the conditions nor the energy resist.
+"""Rigid motions of the equilibrium fields that neither the conditions nor the energy resist.
 
 Each makes the Hessian singular, and leaves the outcome to rounding. So the Hessian gets a spring
 at one unknown for each. The residual does not, and so a spring cannot change a solution.

@@ -24,7 +24,7 @@ class Statement:
     source: ufl.Form
     states: list[State]
     unknowns: Unknowns
-    """The states, and then the further fields."""
+    """The states, and then the equilibrium fields."""
     equilibrium: Unknowns | None
     nodal: Unknowns | None
     """Those that stay in the linear system, if states on cells are condensed."""
