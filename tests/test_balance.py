@@ -1,7 +1,6 @@
 """Work from the loads, snaps of equilibrium fields, and a balance that can fail."""
 
 import math
-from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -22,10 +21,6 @@ pytestmark = [pytest.mark.parallel, pytest.mark.filterwarnings("error::UserWarni
 SLOPE = 0.1
 LIMIT = SLOPE**3 / 3**1.5
 STRETCH = rislab.LoadHistory([0, 1, 2], [0, 0.005, 0])
-
-
-def warns_on_rank_0(words):
-    return pytest.warns(UserWarning, match=words) if WORLD.rank == 0 else nullcontext()
 
 
 def truss(strength=1.0, hardening=0.0):
@@ -75,7 +70,7 @@ def test_a_run_resumes_in_a_snap(shared_path):
 
 
 def test_uniform_steps_that_pass_over_a_snap_are_warned_of():
-    with warns_on_rank_0("does not balance.* Use rtol"):
+    with pytest.warns(UserWarning, match="does not balance.* Use rtol"):
         rislab.solve(truss()[0], 2.0, tau=0.05)
 
 
@@ -107,7 +102,7 @@ def test_a_spoiled_term_fails_the_balance(term, monkeypatch):
         monkeypatch.setattr(FormEnergy, "load_changes", lambda *each: 0.95 * changes(*each))
     else:
         monkeypatch.setattr(residuals._Quadrature, "_result", less_dissipated)
-    with warns_on_rank_0("does not balance.* Lower rtol"):
+    with pytest.warns(UserWarning, match="does not balance.* Lower rtol"):
         run = rislab.solve(steel_bar(STRETCH), 2.0)
     assert abs(run.balance_gap[-1]) > 0.04 * run.dissipated[-1]
 
@@ -119,7 +114,7 @@ def test_under_tol_a_collapse_is_followed_to_its_end():
     density = ((1 - a) ** 2 + 1e-3) * u.dx(0) ** 2 / 2 + a**2 / 2 + 0.01 * a.dx(0) ** 2
     energy, one_way = (density - t * u.dx(0)) * dx, rislab.L1(up=0.1, down=math.inf)
     problem = FormProblem(energy, a, t, one_way, [held], equilibrium=[u], bounds=(0, 1))
-    with warns_on_rank_0("collapses under its load"):
+    with pytest.warns(UserWarning, match="collapses under its load"):
         assert rislab.solve(problem, 0.6, tol=0.1).energy[-1] == pytest.approx(-179.5, rel=1e-4)
     with pytest.raises(rislab.SolveError, match="collapses under its load"):
         rislab.solve(problem, 0.6, tol=0.1, collapse=100)

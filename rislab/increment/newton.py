@@ -6,7 +6,7 @@ tolerance depends on the user's units.
 """
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Protocol
 
 import numpy as np
@@ -70,17 +70,13 @@ class Descent:
     def _error_at_rest(self) -> float:
         """Sets the scales too."""
         tangent, problem, rest = self._tangent, self._problem, self._rest
-        scales = (
-            None if tangent.x is None else tangent.scales(problem, rest, self._first_multiplier)
-        )
+        scale = partial(tangent.scales, problem, rest, self._first_multiplier)
         # The last Hessian may be from a wild trial, beside which any force looks like rounding.
-        if scales is None or scales.by_hessian:
+        if tangent.x is None or (scales := scale()).by_hessian:
             tangent.assemble(problem, rest.x)
-            scales = tangent.scales(problem, rest, self._first_multiplier)
+            scales = scale()
         self._force, self._weights, self.rounding, _ = scales
-        decisive = (
-            rest.residual * problem.metric.measured if problem.landscape.settle else rest.residual
-        )
+        decisive = rest.residual * (problem.metric.measured if problem.landscape.settle else 1)
         error = self._error_of(decisive) if self._force else 0.0
         self._force *= max(1.0, self._reduction * error / c.TOLERANCE)
         return error
@@ -155,10 +151,8 @@ class Descent:
         if tangent.stale:
             tangent.assemble(problem, current.x)
             self._fresh = True
-        stiffness = (
-            tangent.diagonal
-            + max(current.multiplier, self._first_multiplier) * problem.metric.diagonal
-        )
+        shift = max(current.multiplier, self._first_multiplier)
+        stiffness = tangent.diagonal + shift * problem.metric.diagonal
         self._stiffness = np.where(stiffness > 0, stiffness, self._unit**-2)
         force = current.gradient + current.multiplier * current.normal
         plan = problem.dissipation.linearise(
@@ -177,7 +171,7 @@ class Descent:
         self._plan = plan
         if not serves:
             self._set_jacobian(0.0, 0.0)
-        # A group stops from any length at once, which the others feel.
+        # A node stops from any length at once, which the others feel.
         pushed = self._engine.curve(plan.pinned_step) if plan.headings and not cautious else 0.0
         self._rhs = (plan.force + pushed) * self._unit / self._force
         self.border = None
@@ -290,11 +284,9 @@ class Descent:
             falls = trial.objective < current.objective + c.ARMIJO * min(predicted, 0.0)
             level = trial.objective <= lowest + self.rounding
             # A full step that disappoints may have met rounding, and not the energy's shape.
-            disappoints = not (falls or level) or (error > self.error / 2 and self._fresh)
-            if finite and attempt == 0 and (disappoints or error >= self.error):
-                error *= self._allow_for_rounding(
-                    length * step, error < self.error and not (falls or level)
-                )
+            rises, stalls = not (falls or level), error >= self.error / (2 if self._fresh else 1)
+            if finite and attempt == 0 and (rises or stalls):
+                error *= self._allow_for_rounding(length * step, rises and error < self.error)
                 level = trial.objective <= lowest + self.rounding
                 if self.error <= c.TOLERANCE:
                     return

@@ -41,14 +41,13 @@ def check(model: Model, settings: Settings, course: Course, end: Point) -> None:
     if abs(course.gap) <= allowed or abs(course.gap) <= allowed + _rounding(model, end):
         return
     remedy = "Lower rtol" if settings.rtol else "Use rtol in place of tol, tau and scheme"
-    if model.ranks.rank == 0:
-        warnings.warn(
-            f"The energy does not balance: {abs(course.gap):.3g} is unaccounted for, or "
-            f"{abs(course.gap) / course.turnover:.2%} of the energy turned over. A step may have "
-            f"passed over a snap or a narrow pulse; energy.png shows where. {remedy}, and give "
-            "the times of short pulses as corners.",
-            stacklevel=1,
-        )
+    warnings.warn(
+        f"The energy does not balance: {abs(course.gap):.3g} is unaccounted for, or "
+        f"{abs(course.gap) / course.turnover:.2%} of the energy turned over. A step may have "
+        f"passed over a snap or a narrow pulse; energy.png shows where. {remedy}, and give "
+        "the times of short pulses as corners.",
+        stacklevel=1,
+    )
 
 
 def _rounding(model: Model, end: Point) -> float:

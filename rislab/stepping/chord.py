@@ -106,7 +106,7 @@ class Chord:
             for support in set(self._supports) - self._assembled.keys():
                 self._point(support, with_energy=True)
             gradients = np.array([self._assembled[support] for support in self._supports])
-            return Point(t, x, math.nan, lagrange(self._supports, np.array(share)) @ gradients)
+            return Point(t, x, math.nan, lagrange(self._supports, share) @ gradients)
         reduction = NODE_REDUCTION if self.segment.duration else FROZEN_NODE_REDUCTION
         x, energy, gradient = self.solver.reach(t, x, reduction)
         if share in self._supports:

@@ -98,17 +98,14 @@ class Guards:
             (end.gradient - jump.start.gradient) @ jump.change,
             model.dissipation.initial.box.bounded,
         )
-        if abs(bend) <= jump.dissipated * c.MODEL_MISFIT / c.COLLAPSE and not bounded:
+        if abs(bend) <= jump.dissipated * c.NO_HARDENING and not bounded:
             return message("it flows, and its energy is unbounded below")
         if self._has_warned or not has_fields:
             return None
         if stiffness(model.initial) > factor * stiffness(end.x - move):
-            how = (
-                f"it has lost all but 1/{factor:g} of its stiffness, and rests only on what is left"
-            )
+            how = f"it has lost all but 1/{factor:g} of its stiffness"
             if settings.collapse or settings.rtol:
                 return message(how)
             self._has_warned = True
-            if model.ranks.rank == 0:
-                warnings.warn(f"{message(how)} Under tol and tau it is followed.", stacklevel=1)
+            warnings.warn(f"{message(how)} Under tol and tau it is followed.", stacklevel=1)
         return None

@@ -79,5 +79,6 @@ LONG_FREEZE = 16  # steps of standing time, after which a lagging state is not j
 # Runs that are not to be trusted, or get nowhere
 BALANCE_GAP = 10  # in rtol, of the energy turned over: twice what a probe may be off
 COLLAPSE = 100.0  # no sound body loses so much of its stiffness
+NO_HARDENING = 1e-3  # of the threshold, over a step that is as long as the whole way before
 ENDLESS = 1e60  # of t_end: no unit makes a curve so long, and an energy has not overflowed yet
 STALL_STEPS, STALL_SHARE = 2000, 2e-6  # a pace at which the run would need 1e9 steps

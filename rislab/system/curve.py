@@ -23,10 +23,10 @@ QUARTERS = (0.25, 0.5, 0.75)
 """The shares of a step at which the energy and each probe have a bulge above their chord."""
 
 
-def lagrange(nodes: Sequence[float], x: Vector) -> Vector:
+def lagrange(nodes: Sequence[float], x: Any) -> Vector:
     """The weights of values at the `nodes` in their polynomial at each `x`, along a last axis."""
-    factors = [[(x - other) / (node - other) for other in nodes if other != node] for node in nodes]
-    return np.moveaxis(np.prod(factors, axis=1), 0, -1)
+    weights = [math.prod((x - b) / (a - b) for b in nodes if b != a) for a in nodes]
+    return np.stack(weights, axis=-1)
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,9 +1,9 @@
 """A block preconditioner for systems with equilibrium fields.
 
-It is a block factorisation in three nested parts. Innermost are the equilibrium fields, with multigrid
-or an old factor. Round them are the states, with an incomplete factor of the present active set.
-Outermost is the patch that moves, solved exactly: there the fields are strongly coupled, and the
-old factor is wrong.
+It is a block factorisation in three nested parts. Innermost are the equilibrium fields, with
+multigrid or an old factor. Round them are the states, with an incomplete factor of the present
+active set. Outermost is the patch that moves, solved exactly: there the fields are strongly
+coupled, and the old factor is wrong.
 """
 
 from collections.abc import Callable, Mapping

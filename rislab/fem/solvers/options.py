@@ -55,7 +55,7 @@ def given(prefix: str) -> bool:
 
 
 def goes_by_fields(unknowns: Unknowns, prefix: str) -> bool:
-    """Whether a system with equilibrium fields is large, and the user has chosen no solver for it."""
+    """Whether a system with equilibrium fields is large, and the user has chosen no solver."""
     names = PETSc.Options(prefix).getAll()
     chosen = any(name.startswith(("pc_", "mat_", "ksp_type", "ksp_norm")) for name in names)
     large = unknowns.global_size * unknowns.row_density**2 >= _NATIVE_LIMIT
