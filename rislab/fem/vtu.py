@@ -88,6 +88,8 @@ class _Grid:
         table: Vector = field.x.array.reshape(-1, width_of(field))
         if lives_on_cells(element):
             weights = element.custom_quadrature()[1] if element.is_quadrature else None
+            if not self.cell_count:  # NumPy's average would divide by zero
+                return table[:0]
             return np.average(table[nodes[: self.cell_count]], axis=1, weights=weights)
         values = np.empty((self.point_count, table.shape[1]))
         if element.degree == self.degree:

@@ -32,6 +32,7 @@ class Adaptive(Scheme):
     def bind(self, model: Model) -> None:
         super().bind(model)
         self._snap_solver: Solver | None = None
+        self._mode: Vector | None = None  # of the bifurcation that is to be left
         self._estimator = Estimator(model, self._settings.rtol, self.course)
 
     @property
@@ -87,7 +88,7 @@ class Adaptive(Scheme):
         outcome = self._slip(increment, may_leave)
         # Rounding may take a departure off the saddle before it is seen again.
         is_unseen = self.course.phase == Phase.DEPART and outcome.mode is None
-        self._outcome = outcome._replace(mode=self._outcome.mode) if is_unseen else outcome
+        self._outcome = outcome._replace(mode=self._mode) if is_unseen else outcome
         segment = self._segment(start, t, self._outcome, self.tried)
         if segment.length > c.LENGTH_OVER_SIZE * (self._settings.tau_max or math.inf):
             return Rejected("tau_max", "the step is longer than tau_max allows. Raise tau_max")
@@ -141,7 +142,8 @@ class Adaptive(Scheme):
             return None if self._is_brief(late) else Event("fold", early, late)
         if is_new and course.phase != Phase.DEPART:
             departure = c.DEPARTURE * self._resolution(early, c.EVENT_BESIDE_TOL)
-            return Event("bifurcation", early, early + departure)
+            self._mode = outcome.mode
+            return Event("bifurcation", early, max(early + departure / 2**self._failures, late))
         if outcome.steepens and self.solver.energy.has_equilibrium_fields:  # and no ball holds them
             return self._snap(segment, outcome.found.v)
         if course.speed and not self._is_brief(late):
@@ -183,7 +185,8 @@ class Adaptive(Scheme):
             if (move := events.snap_of(self._model, segment)) is not None:
                 return self._snap(segment, move)
         # A move that does not vanish with its step is a jump, as after a step in the load.
-        if self._is_instant(segment) and segment.norm > 0:
+        has_room = self._stop - start.t > c.FINE * segment.duration
+        if self._is_instant(segment) and segment.norm > 0 and has_room:
             longer = self._foresee(t + self._resolution(start.t))
             if longer is None or longer.found.norm < 2 * segment.norm:
                 return Event("jump", start.t, t, segment.norm)
@@ -221,6 +224,8 @@ class Adaptive(Scheme):
             course.radius = share * result.length
             return True
         self._failures += 1
+        if self._failures >= c.MAX_FAILURES:
+            return False
         if self.predictor.latest.on_sphere and course.phase not in _FROZEN:
             self.predictor.latest = self.predictor.accepted
         if (
@@ -234,7 +239,7 @@ class Adaptive(Scheme):
         if course.phase in _FROZEN and course.late <= t:
             course.radius = factor * self.tried
             least = settings.tau_min * min(1.0, course.state_range / settings.t_end)
-            return least < course.radius < math.inf and self._failures < c.MAX_ITERATIONS
+            return least < course.radius < math.inf
         if course.phase in _PHASE_AFTER.values():  # come closer, and try again
             course.phase, self.tried = Phase.LOCATE, min(course.late - t, self._resolution(t))
         course.size = factor * self.tried

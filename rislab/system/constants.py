@@ -61,6 +61,7 @@ KINK_GAINS = {1: 1, 2: 4, 4: 8}  # by degree: a kink's height over its misfit fr
 # The size of the next step
 SAFETY = 0.85  # on the size that would just pass
 MAX_GROWTH, MAX_SHRINKAGE = 4, 8  # further off, a step says little about the next
+MAX_FAILURES = 100  # of one step: each at least halves it, so no length is left to try
 RUNGS = 8  # sizes change by whole rungs, so many to an octave, which rounding cannot steer
 
 # Events
