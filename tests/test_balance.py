@@ -61,6 +61,31 @@ def test_the_state_responds_on_the_way_of_a_snap():
     assert greatest(-p.x.array) == pytest.approx((SLOPE**2 / 2 - strength) / 1.5, rel=5e-3)
 
 
+def even(density, load):
+    """An equilibrium field and a state, both uniform."""
+    w, t = state_and_time(mesh.create_unit_interval(WORLD, 4))
+    domain = w.function_space.mesh
+    p, force = fem.Function(fem.functionspace(domain, ("DG", 0))), fem.Constant(domain, 0.0)
+    energy = (density(w, p, force) + 5 * w.dx(0) ** 2 + p**2 / 10) * dx
+    options = {"equilibrium": [w], "loads": {force: load}, "probes": {"square": w**2 * dx}}
+    return FormProblem(energy, p, t, rislab.L1(1e3), **options)
+
+
+def test_a_column_that_buckles_subcritically_snaps_on_time():
+    run = rislab.solve(even(lambda w, p, f: (1 - f) * w**2 / 2 - w**4 / 4 + w**6 / 6, abs), 1.5)
+    assert [jump.t for jump in run.jumps] == pytest.approx([1], rel=4e-4)
+    assert run.probes["square"][-1] == pytest.approx((1 + 3**0.5) / 2)
+
+
+@pytest.mark.parametrize(("before", "after", "jumps"), [(0.1, -1.0, 0), (0.0, 0.3, 1)])
+def test_a_step_in_the_load_on_a_nonlinear_field_balances(before, after, jumps):
+    load = rislab.LoadHistory([0, 1, 1, 2], [0, before, after, after])
+    run = rislab.solve(even(lambda w, p, f: (w**2 / 2 - w) ** 2 / 2 - f * w, load), 2.0)
+    (w,) = (root.real for root in np.roots([0.5, -1.5, 1, -after]) if not root.imag)
+    assert (len(run.jumps), run.probes["square"][-1]) == (jumps, pytest.approx(w**2))
+    assert abs(run.balance_gap[-1]) < 1e-3 * abs(run.energy[-1])
+
+
 def test_a_run_resumes_in_a_snap(shared_path):
     whole = rislab.solve(truss()[0], 1.0)
     middle = int(np.flatnonzero(whole.regime == "jump").mean())

@@ -20,6 +20,8 @@ def work_and_wear(model: Model, step: Accepted) -> tuple[float, float]:
     start, end, energy = step.segment.start, step.segment.end, model.energy
     if start.x is end.x and not energy.remembers:
         return end.energy - start.energy, 0.0
+    if step.is_sudden:  # no rule integrates across a step in a load, but the energy shows it
+        return end.energy - start.energy + step.residuals.dissipated, 0.0
     points = start, step.middle, end
     work = np.sum(_WEIGHTS * energy.load_changes(points)) if step.segment.duration else 0.0
     work, wear = model.ranks.sum(work, -np.sum(_WEIGHTS * energy.history_changes(points)))

@@ -4,7 +4,7 @@ import math
 import warnings
 
 from rislab.stepping.attempts import Segment
-from rislab.stepping.course import Course
+from rislab.stepping.course import Course, Phase
 from rislab.stepping.settings import Settings
 from rislab.system import constants as c
 from rislab.system.curve import Step
@@ -28,7 +28,8 @@ class Guards:
 
     def note(self, segment: Segment) -> None:
         model, is_held = self._model, segment.multiplier > 0
-        self._jump = segment if segment.duration == 0 and is_held else None
+        jumps = segment.duration == 0 and is_held and self._course.phase != Phase.SNAP
+        self._jump = segment if jumps else None
         if self._settings.scheme == "lagged":
             if self._jump and self._course.frozen_length == segment.length:
                 self._course.size_before_jump = size(model, segment.start)

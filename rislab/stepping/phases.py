@@ -140,12 +140,12 @@ class Adaptive(Scheme):
             return Event("saddle", early, late)
         if segment.multiplier > 0:
             return None if self._is_brief(late) else Event("fold", early, late)
+        if outcome.steepens and self.solver.energy.has_equilibrium_fields:  # and no ball holds them
+            return self._snap(segment, outcome.found.v)
         if is_new and course.phase != Phase.DEPART:
             departure = c.DEPARTURE * self._resolution(early, c.EVENT_BESIDE_TOL)
             self._mode = outcome.mode
             return Event("bifurcation", early, max(early + departure / 2**self._failures, late))
-        if outcome.steepens and self.solver.energy.has_equilibrium_fields:  # and no ball holds them
-            return self._snap(segment, outcome.found.v)
         if course.speed and not self._is_brief(late):
             if events.wakes_a_state(self._model, self.predictor.accepted.v, segment.change):
                 return Event("onset", early, late)
@@ -155,6 +155,8 @@ class Adaptive(Scheme):
         course, start = self.course, segment.start
         chord = Chord(self.solver, segment, self._estimator.read)
         result = self._by_residuals(chord, self._settings.tol or math.inf)
+        if isinstance(result, Accepted) and self._is_instant(segment) and not self.solver.snaps:
+            result = result._replace(is_sudden=True)
         if course.phase in _PHASE_AFTER.values() and course.late:
             return result  # the step into such a phase is short by construction, and has a kink
         if isinstance(result, Rejected):
