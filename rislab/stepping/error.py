@@ -135,7 +135,7 @@ class Estimator:
         solver.ranks.work.auxiliary_iterations += 1
         before = np.append(start.energy, chord[share].readings[1:])
         after = self.read(Point(node.t, found.x, found.energy, found.gradient))
-        return np.append(self.length(found.x - start.x), np.abs(after - before))
+        return np.append(self.length(found.x - start.x), c.CARRIED_OVER * np.abs(after - before))
 
     def _moved(self, point: Point, move: Vector) -> Vector:
         """The same for a known correction, but of the probes alone."""

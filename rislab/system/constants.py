@@ -56,6 +56,7 @@ LOOSEST_READING = 4e-3  # of its range. At a kink twice as much may pass, and 1%
 STATE_SHARE = 2.5  # in rtol. A kink may double it, and a reading, which gets 1, twice over.
 STATE_BESIDE_TOL = 8e-3  # of its range: I1 and I2 are blind to it in a small unit of time
 SHORTEST_JUMP = 1 / 4  # of the range: a jump is measured by its own length, which is nil at first
+CARRIED_OVER = 1.6  # on the error of a reading: a slip that turns keeps a part of each earlier one
 KINK_GAINS = {1: 1, 2: 4, 4: 8}  # by degree: a kink's height over its misfit from that polynomial
 
 # The size of the next step
