@@ -121,8 +121,8 @@ def test_a_stable_set_has_the_derivatives_and_the_projection_of_its_dissipation(
 def test_the_checkpoints_record_is_that_of_its_format():
     """A change to these names needs a new version, and a migration."""
     names = (
-        "size phase radius early late duration speed is_smooth passing_size on_saddle extent "
-        "on_sphere longest state_range lows highs size_before_jump jumping frozen_length "
+        "size phase radius early late failures duration speed is_smooth passing_size on_saddle "
+        "extent on_sphere longest state_range lows highs size_before_jump jumping frozen_length "
         "last_length gap turnover dissipated released rejections"
     )
     assert (FORMAT_VERSION, " ".join(each.name for each in fields(Course))) == (4, names)

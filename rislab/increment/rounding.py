@@ -53,6 +53,8 @@ def measure(
         if (near < MODEL_MISFIT and not of_energy) or not misfit(reach * step) < MODEL_MISFIT:
             return 0.0, 0.0
         short, long = map(roughness, ROUNDING_STRIDES)
+        if near == 1 == misfit(step):  # stairs can fall in step with a stride, and look smooth
+            long[1] = max(long[1], tangent.size(tangent.engine.curve(step) * free))
     except (ArithmeticError, ValueError):  # the user's function need not be defined so far away
         return 0.0, 0.0
     is_rounding = (near == 1) | (long <= ROUNDING_MARGIN * short)

@@ -26,6 +26,7 @@ class Course:
     radius: float = 0.0  # of the next step in a jump, once one is known
     early: float = 0.0
     late: float = 0.0
+    failures: int = 0  # of the attempts at it so far
 
     # The last step
     duration: float = 0.0

@@ -23,7 +23,6 @@ _PHASE_AFTER = {"bifurcation": Phase.DEPART, "jump": Phase.JUMP, "snap": Phase.S
 
 
 class Adaptive(Scheme):
-    _failures = 0  # since the last step
     _start: Point  # these four are those of the attempt under way
     _stop: float
     _solved: Increment
@@ -103,7 +102,7 @@ class Adaptive(Scheme):
             stop = min(stop, course.early)
         elif course.phase == Phase.LOCATE:
             stop = min(stop, course.late if self._is_brief(course.late) else (t + course.late) / 2)
-            if not self._failures:  # the curve may steepen without end towards it
+            if not course.failures:  # the curve may steepen without end towards it
                 size = max(size, self._resolution(t))
         return time_after(t, size, stop)
 
@@ -145,7 +144,7 @@ class Adaptive(Scheme):
         if is_new and course.phase != Phase.DEPART:
             departure = c.DEPARTURE * self._resolution(early, c.EVENT_BESIDE_TOL)
             self._mode = outcome.mode
-            return Event("bifurcation", early, max(early + departure / 2**self._failures, late))
+            return Event("bifurcation", early, max(early + departure / 2**course.failures, late))
         if course.speed and not self._is_brief(late):
             if events.wakes_a_state(self._model, self.predictor.accepted.v, segment.change):
                 return Event("onset", early, late)
@@ -182,7 +181,7 @@ class Adaptive(Scheme):
     def _discontinuity(self, segment: Segment) -> Event | None:
         """Which makes a step fail, however short it is."""
         start, t = segment.start, segment.end.t
-        is_located = self._is_brief(t) if segment.duration else self._failures > 0
+        is_located = self._is_brief(t) if segment.duration else self.course.failures > 0
         if is_located and not self.solver.snaps:
             if (move := events.snap_of(self._model, segment)) is not None:
                 return self._snap(segment, move)
@@ -225,8 +224,8 @@ class Adaptive(Scheme):
             share = (result.late - result.early) / settings.t_end or c.EVENT_BESIDE_TOL
             course.radius = share * result.length
             return True
-        self._failures += 1
-        if self._failures >= c.MAX_FAILURES:
+        course.failures += 1
+        if course.failures >= c.MAX_FAILURES:
             return False
         if self.predictor.latest.on_sphere and course.phase not in _FROZEN:
             self.predictor.latest = self.predictor.accepted
@@ -261,7 +260,7 @@ class Adaptive(Scheme):
         if not segment.slips:  # or the estimate has seen it
             distance = self._estimator.length(segment.end.x - self._model.initial)
             course.state_range = max(course.state_range, distance)
-        course.on_saddle, self._failures = self._outcome.on_saddle, 0
+        course.on_saddle, course.failures = self._outcome.on_saddle, 0
         regime = "jump" if segment.duration == 0 else "slip" if segment.norm > 0 else "stick"
         return max(s + segment.length, float(np.nextafter(s, np.inf))), regime
 
@@ -269,7 +268,7 @@ class Adaptive(Scheme):
         course, duration = self.course, step.segment.duration
         before = course.passing_size if (duration > 0) == (course.duration > 0) else 0.0
         course.passing_size = control.passing_size(self.tried, step.ratio)
-        factor = control.after_acceptance(self.tried, step.ratio, before, self._failures > 0)
+        factor = control.after_acceptance(self.tried, step.ratio, before, course.failures > 0)
         if duration == 0:
             course.radius = factor * self.tried
         # A step that an event or a corner has cut short says nothing for a longer one.
