@@ -21,10 +21,12 @@ from rislab.fem import FormProblem
 
 @pytest.fixture(scope="module")
 def readme_run(tmp_path_factory):
-    """The README's command, at its quick setting."""
+    """The README's demo, with the paper's scheme, which takes many steps."""
     folder = tmp_path_factory.mktemp("readme") / "a <b> & c"
     demo = ROOT / "demos" / "double_well.py"
-    result = execute("python", demo, "--quick", "--out", folder, "-ris_snes_monitor", ranks=2)
+    result = execute(
+        "python", demo, "--quick", "--paper", "--out", folder, "-ris_snes_monitor", ranks=2
+    )
     return folder, result
 
 

@@ -34,6 +34,10 @@ class Predictor:
         v = found.v if lead is None else found.v + lead * (found.v != 0)
         self.latest = Trace(v, extent, on_sphere)
 
+    def start_afresh(self) -> None:
+        """Guess from the latest increment alone."""
+        self._accepted = []
+
     def take_over(self, other: "Predictor", carry: Callable[[Vector], Vector]) -> None:
         """From that of a coarser mesh."""
         self.latest, self.accepted, *self._accepted = (

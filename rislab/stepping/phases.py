@@ -144,6 +144,7 @@ class Adaptive(Scheme):
         if is_new and course.phase != Phase.DEPART:
             departure = c.DEPARTURE * self._resolution(early, c.EVENT_BESIDE_TOL)
             self._mode = outcome.mode
+            self.predictor.start_afresh()
             return Event("bifurcation", early, max(early + departure / 2**course.failures, late))
         if course.speed and not self._is_brief(late):
             if events.wakes_a_state(self._model, self.predictor.accepted.v, segment.change):
@@ -217,7 +218,8 @@ class Adaptive(Scheme):
     def retry(self, result: Event | Rejected, s: float) -> bool:
         course, settings, t = self.course, self._settings, self._start.t
         if isinstance(result, Event):
-            self.predictor.latest = self.predictor.accepted  # what lies beyond is no guide
+            if result.cause != "bifurcation":  # only there is what lies beyond a guide: to its side
+                self.predictor.latest = self.predictor.accepted
             course.phase = _PHASE_AFTER.get(result.cause, Phase.LOCATE)
             course.early, course.late = result.early, result.late
             # A jump's first step is to its length what its duration is to the run.
