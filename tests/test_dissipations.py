@@ -192,12 +192,12 @@ def test_two_states_keep_their_own_thresholds_bounds_and_names(scheme, shared_pa
 @pytest.mark.long
 @parallel
 @pytest.mark.parametrize("settings", [{}, {"tol": 1e-4, "scheme": "lagged"}], ids=SCHEMES[::-1])
-@pytest.mark.parametrize("kind", ["own state", "further field", "path length"])
+@pytest.mark.parametrize("kind", ["own state", "equilibrium field", "path length"])
 def test_the_residuals_judge_a_threshold_that_changes(kind, settings):
     """z + 1 + z² = 7t, whichever way z² enters, and R is ∫ (1 + z²) dz."""
     z, t = state_and_time(unit_mesh("interval", 2))
     u = fem.Function(z.function_space.clone())
-    source = {"own state": z, "further field": u, "path length": PathLength(z)}[kind]
+    source = {"own state": z, "equilibrium field": u, "path length": PathLength(z)}[kind]
     energy = (z**2 / 2 - 7 * t * z + (u - z) ** 2) * dx
     run = rislab.solve(
         FormProblem(energy, z, t, rislab.L1(1 + source**2), equilibrium=[u]), 1.0, **settings

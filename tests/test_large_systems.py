@@ -97,7 +97,7 @@ def test_the_iterative_solver_leaves_a_bifurcation_as_a_direct_one_does():
 @pytest.mark.long
 @pytest.mark.parallel
 @pytest.mark.parametrize(("cell", "cells"), [("triangle", 80), ("tetrahedron", 20)])
-def test_an_iterative_solver_sees_a_further_field_buckle(cell, cells):
+def test_an_iterative_solver_sees_an_equilibrium_field_buckle(cell, cells):
     """A factor or a hierarchy of the indefinite block would solve with no sign of it."""
     z, t = state_and_time(unit_mesh(cell, cells))
     angle = fem.Function(z.function_space.clone())

@@ -244,7 +244,7 @@ def test_multigrid_leaves_its_saddle():
 
 @parallel
 def test_a_straight_column_buckles_at_eulers_load():
-    """The state never moves. It is the further field that leaves the saddle."""
+    """The state never moves. It is the equilibrium field that leaves the saddle."""
     z, t = state_and_time(unit_mesh("interval", 40))
     angle = fem.Function(z.function_space.clone())
     energy = (angle.dx(0) ** 2 / 2 + t * ufl.cos(angle) + z**2) * dx

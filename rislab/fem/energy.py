@@ -1,6 +1,7 @@
 """The energy of a form problem: its values, its equilibria, and what loads and history do to it."""
 
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 
@@ -104,6 +105,8 @@ class FormEnergy(Energy):
     def _table(self, points: Sequence[Point], share: Callable[[Point, Point], float]) -> Vector:
         """Of the energy at each point under the conditions of each other, over its own."""
         table = np.zeros((len(points), len(points)))
+        # A point whose gradient was interpolated has no energy yet.
+        own = [share(p, p) if math.isnan(p.energy) else p.energy / self._ranks.size for p in points]
         for (i, other), (j, point) in itertools.permutations(enumerate(points), 2):
-            table[i, j] = share(point, other) - point.energy / self._ranks.size
+            table[i, j] = share(point, other) - own[j]
         return table

@@ -127,7 +127,7 @@ class VtuWriter:
     ) -> dict[str, list[_Array]]:
         """The arrays under each of VTK's two tags."""
         unknowns, grid, count = self._unknowns, self._grid, len(self._statement.states)
-        first, states, further = (
+        first, states, equilibrium = (
             unknowns.fields[0],
             unknowns.fields[:count],
             unknowns.fields[count:],
@@ -154,7 +154,7 @@ class VtuWriter:
 
         add("z", first)
         add("active", first, active)
-        for field in further:
+        for field in equilibrium:
             add(own_name(field, "u"), field)
         for number, field in enumerate(states):
             if number or own_name(field, "z") != "z":

@@ -165,14 +165,14 @@ class Examination:
         if last is None:
             return c.FOR_SIGN if self._engine.is_exact else c.FOR_NEW_MODE
         # Where it falls fast, another mode may be overtaking, and the start has little of that.
-        if not self._shift and last.curvature < c.MAX_GROWTH * self._shared.fall:
+        if not self._shift and last.curvature < c.STEPS_TO_ZERO * self._shared.fall:
             return c.FOR_NEW_MODE
         return c.FOR_REPORT if self._engine.is_exact else c.FOR_ITERATED_REPORT
 
     def _make_definite(self) -> None:
         """Shift until the lowest eigenvalue is the one nearest to the shift."""
         if self._definite is False and self._shift == self.iterate.multiplier:
-            least = max(self.iterate.multiplier, 1e-7 * self._typical)
+            least = max(self.iterate.multiplier, c.LEAST_SHIFT * self._typical)
             any(self._set_shift(least * 4.0**k) is not False for k in range(1, 2 * c.MAX_HALVINGS))
 
     def _weighted(self, noise: Vector) -> Vector:

@@ -34,6 +34,9 @@ class Predictor:
         v = found.v if lead is None else found.v + lead * (found.v != 0)
         self.latest = Trace(v, extent, on_sphere)
 
+    def forget_latest(self) -> None:
+        self.latest = self.accepted
+
     def start_afresh(self) -> None:
         """Guess from the latest increment alone."""
         self._accepted = []

@@ -41,7 +41,7 @@ def leave(
     if not pushes:
         return problem, None
     # Both sides get the same ball. A jump is held at once, and a new branch has room.
-    wanted = min(each.iterate.norm * (1 if each.steepens else 4) for each in pushes)
+    wanted = min(each.iterate.norm * (1 if each.steepens else c.WIDENING) for each in pushes)
     outside = max(each.iterate.norm for each in pushes) > problem.radius
     if wanted > 0 and (outside or problem.radius == math.inf):
         problem = problem.within(wanted)
@@ -57,7 +57,7 @@ def leave(
         return problem, ends[0] if ends else None
     # In a tie the first side wins, which the unknowns' noise has chosen.
     first, second = (each.iterate.objective for each in ends)
-    tie = rounding + c.CONCAVE * abs(saddle.objective - first)
+    tie = rounding + c.TIE * abs(saddle.objective - first)
     return problem, ends[second < first - tie]._replace(has_rival=True)
 
 
@@ -96,20 +96,21 @@ def _push(
         )
         pulled = saddle.multiplier * squared / 2
         measured, predicted = fall + gained + pulled, bent / 2 + pulled
-        if best is None and not abs(measured - predicted) < abs(predicted) / 4:
+        if best is None and not abs(measured - predicted) < c.SADDLE_MISFIT * abs(predicted):
             length *= 8  # too short to tell from rounding
-            if length > 1e6 * size(saddle.x) > 0 or not math.isfinite(measured):
+            if length > c.FARTHEST_PUSH * size(saddle.x) > 0 or not math.isfinite(measured):
                 break
             continue
         if not measured < (0.0 if best is None else best):
             break
         cut = size(clip(wanted, *limits) - wanted) / length
+        bent_by_ball = size(trial.v - clip(wanted, *limits)) / length
         if best is None:
             first, first_cut = trial, cut
         last, best, fall = trial, measured, fall + gained
         if measured < 2 * predicted:
             return Descended(trial, mode, True)
-        if cut > first_cut + 0.1 or size(trial.v - clip(wanted, *limits)) > 0.2 * length:
+        if cut > first_cut + c.CUT_BY_LIMITS or bent_by_ball > c.BENT_BY_BALL:
             break
         length *= 2
     if best is None:

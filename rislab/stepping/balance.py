@@ -15,32 +15,38 @@ from rislab.system.model import Model
 _WEIGHTS = np.array([[0, -4, 1], [4, 0, -4], [-1, 4, 0]]) / 6
 
 
-def work_and_wear(model: Model, step: Accepted) -> tuple[float, float]:
-    """The energy that the loads have put in, and that accumulated quantities have taken out."""
-    start, end, energy = step.segment.start, step.segment.end, model.energy
-    if start.x is end.x and not energy.remembers:
-        return end.energy - start.energy, 0.0
-    if step.is_sudden:  # no rule integrates across a step in a load, but the energy shows it
-        return end.energy - start.energy + step.residuals.dissipated, 0.0
-    points = start, step.middle, end
-    work = np.sum(_WEIGHTS * energy.load_changes(points)) if step.segment.duration else 0.0
-    work, wear = model.ranks.sum(work, -np.sum(_WEIGHTS * energy.history_changes(points)))
+def book(model: Model, settings: Settings, course: Course, step: Accepted) -> tuple[float, float]:
+    """Add the step to the gap. Returns its work, and the energy that histories have worn away."""
+    segment, residuals = step.segment, step.residuals
+    stored = segment.end.energy - segment.start.energy
+    work, wear, gross = _work_and_wear(model, step)
+    # What the residuals report counts as a gap only in a slip that rtol has sized.
+    is_sized = settings.rtol and segment.slips and segment.mode is None
+    released = 0.0 if is_sized else residuals.viscous - residuals.I2
+    gap = stored + residuals.dissipated + released + wear - work
+    course.gap += 0.0 if abs(gap) <= c.TOLERANCE * gross else gap
+    course.turnover += max(abs(stored), abs(work), abs(residuals.dissipated), abs(gap))
     return work, wear
 
 
-def book(course: Course, settings: Settings, step: Accepted, work: float, wear: float) -> None:
-    """Under `tol` and `tau`, what the residuals report is the user's choice, and is left out."""
-    segment, residuals = step.segment, step.residuals
-    stored = segment.end.energy - segment.start.energy
-    released = 0.0 if settings.rtol and segment.slips else residuals.viscous - residuals.I2
-    course.gap += stored + residuals.dissipated + released + wear - work
-    course.turnover += max(abs(stored), abs(work), abs(residuals.dissipated))
+def _work_and_wear(model: Model, step: Accepted) -> list[float]:
+    """And the size of the work's terms."""
+    start, end, energy = step.segment.start, step.segment.end, model.energy
+    if start.x is end.x and not energy.remembers:
+        return [end.energy - start.energy, 0.0, 0.0]
+    if step.is_sudden:  # no rule integrates across a step in a load, but the energy shows it
+        return [end.energy - start.energy + step.residuals.dissipated, 0.0, 0.0]
+    points = start, step.middle, end
+    terms = _WEIGHTS * (energy.load_changes(points) if step.segment.duration else 0.0)
+    wear = -np.sum(_WEIGHTS * energy.history_changes(points))
+    return model.ranks.sum(terms.sum(), wear, np.abs(terms).sum())
 
 
 def check(model: Model, settings: Settings, course: Course, end: Point) -> None:
     """Warn if the gap is too large for the tolerance."""
-    allowed = c.BALANCE_GAP * (settings.rtol or c.LOOSEST_READING) * course.turnover
-    if abs(course.gap) <= allowed or abs(course.gap) <= allowed + _rounding(model, end):
+    share = c.BALANCE_GAP * settings.rtol if settings.rtol else c.BALANCE_BESIDE_TOL
+    excess = abs(course.gap) - share * course.turnover
+    if excess <= 0 or excess <= _rounding(model, end):
         return
     remedy = "Lower rtol" if settings.rtol else "Use rtol in place of tol, tau and scheme"
     warnings.warn(
@@ -54,7 +60,7 @@ def check(model: Model, settings: Settings, course: Course, end: Point) -> None:
 
 def _rounding(model: Model, end: Point) -> float:
     """Of an energy whose terms cancel: how far it belies its gradient, on the way back."""
-    move = c.INSTANT * (model.initial - end.x)
+    move = c.BRIEF_WAY * (model.initial - end.x)
     share, gradient = model.energy.landscape(end.t, end.x).evaluate(end.x + move)
     energy, power = model.ranks.sum(share, (gradient + end.gradient) @ move / 2)
-    return abs(energy - end.energy - power) / c.INSTANT
+    return abs(energy - end.energy - power) / c.BRIEF_WAY

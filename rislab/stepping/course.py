@@ -56,6 +56,15 @@ class Course:
     released: float = 0.0
     rejections: dict[str, int] = field(default_factory=dict)  # by cause
 
+    @property
+    def is_frozen(self) -> bool:
+        return self.phase in (Phase.JUMP, Phase.SNAP)
+
+    @property
+    def is_entering(self) -> bool:
+        """Whether the next step opens a jump, a snap or a departure. It then ends at `late`."""
+        return self.phase not in (Phase.ADVANCE, Phase.LOCATE) and self.late > 0
+
     def take_in(self, distance: float, readings: Vector) -> None:
         """Widen the ranges by a point on or near the curve."""
         self.state_range = max(self.state_range, distance)

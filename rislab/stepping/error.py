@@ -72,6 +72,8 @@ class Estimator:
         self._model, self._rtol, self._course = model, rtol, course
         self._state_share = c.STATE_SHARE * rtol if rtol else c.STATE_BESIDE_TOL
         self._reading_share = min(rtol or math.inf, c.LOOSEST_READING)
+        # A gap from the curve answers to rtol alone, and a misfit to the chart too.
+        self._gap_weight = self._reading_share / (c.CHORD_SHARE * (rtol or self._reading_share))
         self._names = ["the energy"]
 
     def read(self, point: Point) -> Vector:
@@ -83,30 +85,17 @@ class Estimator:
         return self._model.metric.length(v, self._model.ranks)
 
     def __call__(self, chord: Chord, increment: Increment, predictor: Predictor) -> Estimate:
-        segment, course = chord.segment, self._course
-        distance = self.length(segment.end.x - self._model.initial)
-        if segment.duration > 0 or not course.lows:
-            course.take_in(0.0, chord[0.0].readings)
+        segment = chord.segment
         chord.sample(QUARTERS)
-        corrections, ratio = [], 0.0
-        if segment.slips:  # even if it fails, it has shown that. What a jump passes does not count.
-            course.take_in(distance, chord[1.0].readings)
-        elif chord.solver.snaps:
-            course.state_range = max(course.state_range, distance)
-        allowed = self._state_share * max(course.state_range, distance)
-
+        allowed = self._state_share * self._widen_ranges(chord)
+        ratio, corrections = 0.0, []
         if self._rtol is None and segment.slips and segment.norm > 0:
             ratio = _by_compliance(chord, increment) / allowed
         elif segment.slips or chord.solver.snaps:
             corrections = [self._corrected(chord, k, predictor, allowed) for k in chord.suspects()]
         if segment.duration == 0 and segment.norm > 0:
             sagitta = _sagitta(chord, predictor)
-            way = chord.solver.metric.length(segment.end.x - self._model.initial, self._model.ranks)
-            least = c.SHORTEST_JUMP * max(way, course.state_range)
-            most = self._state_share * max(course.frozen_length + segment.norm, least)
-            ratio = chord.solver.metric.length(sagitta, self._model.ranks) / most
-            if segment.norm > c.EVENT_SHARE * most:
-                ratio = max(ratio, _nearness_of_a_well(chord))
+            ratio = self._of_path(chord, sagitta)
             if self._rtol and not chord.solver.snaps:
                 corrections = [self._moved(chord.points[0.5], sagitta / c.STATE_SHARE)]
 
@@ -116,6 +105,28 @@ class Estimator:
             return Estimate(ratio, "the state")
         readings = self._of_readings(chord, np.array(gaps))
         return readings if readings.ratio > ratio else readings._replace(ratio=ratio)
+
+    def _widen_ranges(self, chord: Chord) -> float:
+        """By what the step shows, even if it fails. Returns that of the state."""
+        segment, course = chord.segment, self._course
+        distance = self.length(segment.end.x - self._model.initial)
+        if segment.duration > 0 or not course.lows:
+            course.take_in(0.0, chord[0.0].readings)
+        if segment.slips:  # what a jump passes through does not count
+            course.take_in(distance, chord[1.0].readings)
+        elif chord.solver.snaps:
+            course.state_range = max(course.state_range, distance)
+        return max(course.state_range, distance)
+
+    def _of_path(self, chord: Chord, sagitta: Vector) -> float:
+        """In a jump, whose own length is the measure."""
+        segment, metric, ranks = chord.segment, chord.solver.metric, self._model.ranks
+        way = metric.length(segment.end.x - self._model.initial, ranks)
+        least = c.SHORTEST_JUMP * max(way, self._course.state_range)
+        allowed = self._state_share * max(self._course.frozen_length + segment.norm, least)
+        ratio = metric.length(sagitta, ranks) / allowed
+        could_pass_a_well = segment.norm > c.EVENT_SHARE * allowed
+        return max(ratio, _nearness_of_a_well(chord)) if could_pass_a_well else ratio
 
     def _corrected(
         self, chord: Chord, share: float, predictor: Predictor, allowed: float
@@ -135,7 +146,7 @@ class Estimator:
         solver.ranks.work.auxiliary_iterations += 1
         before = np.append(start.energy, chord[share].readings[1:])
         after = self.read(Point(node.t, found.x, found.energy, found.gradient))
-        return np.append(self.length(found.x - start.x), c.CARRIED_OVER * np.abs(after - before))
+        return np.append(self.length(found.x - start.x), self._gap_weight * np.abs(after - before))
 
     def _moved(self, point: Point, move: Vector) -> Vector:
         """The same for a known correction, but of the probes alone."""

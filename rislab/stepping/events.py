@@ -81,8 +81,8 @@ def slip(increment: Increment, radius: float, guess: Guess, may_leave: bool = Tr
         reach = far.norm + reach_beyond(increment, near, far)
         if radius == math.inf or reach > c.MAX_WIDENING * first.found.norm:
             return first if mode is None else outcome._replace(mode=mode)
-        near, guess = far, (c.MAX_GROWTH * far.v, True)
-        outcome = increment.solve(c.MAX_GROWTH * far.norm, guess, may_leave, widens=True)
+        near, guess = far, (c.WIDENING * far.v, True)
+        outcome = increment.solve(c.WIDENING * far.norm, guess, may_leave, widens=True)
         mode = outcome.mode if mode is None else mode
     return outcome._replace(mode=mode)
 

@@ -16,6 +16,7 @@ from rislab.stepping.phases import Adaptive
 from rislab.stepping.scheme import Scheme
 from rislab.stepping.settings import Settings
 from rislab.stepping.sized import Lagged, Uniform
+from rislab.system.constants import SAME_TIME
 from rislab.system.curve import Step
 from rislab.system.energy import Point
 from rislab.system.model import Model, Refiner
@@ -32,6 +33,7 @@ class Stepper:
     change: Vector
     mode: Vector | None = None
     was_stopped = False  # by the user's test
+    _tested = 0  # the last step that it has seen
 
     @np.errstate(all="ignore")
     def __init__(self, model: Model, settings: Settings, grid: Vector | None = None) -> None:
@@ -54,7 +56,7 @@ class Stepper:
                 return self._accept(result)
             self.model.ranks.work.rejected_steps += 1
             self.course.rejections[result.cause] = self.course.rejections.get(result.cause, 0) + 1
-            if not self._scheme.retry(result, self.step.s):
+            if not self._scheme.retry(result):
                 cause = self.model.diagnose(self.point) or result[1]
                 raise self._error(f"Even with a step of {self._scheme.tried:.2g}, {cause}.")
         balance.check(self.model, self.settings, self.course, self.point)
@@ -84,8 +86,7 @@ class Stepper:
         model, course, last = self.model, self.course, self.step
         segment, residuals, end = accepted.segment, accepted.residuals, accepted.segment.end
         model.audit(end, -segment.change if segment.norm > 0 else None)
-        work, wear = balance.work_and_wear(model, accepted)
-        balance.book(course, self.settings, accepted, work, wear)
+        work, wear = balance.book(model, self.settings, course, accepted)
         s, regime = self._scheme.accept(accepted, last.s)
         self.step = Step(
             k=last.k + 1,
@@ -136,8 +137,6 @@ class Stepper:
                 met = bool(test(self.step))
             self.was_stopped = bool(ranks.sum(met)[0])
         return self.was_stopped
-
-    _tested = 0
 
     def _error(self, reason: str) -> SolveError:
         step = self.step
@@ -224,5 +223,5 @@ class Stepper:
 
 def _stops(corners: Vector, t_end: float) -> Vector:
     """The times to land on. Corners that differ from the next by rounding count once."""
-    times = np.append(corners[(corners > 1e-12 * t_end) & (corners < t_end)], t_end)
-    return times[np.append(np.diff(times) > 1e-12 * t_end, True)]
+    times = np.append(corners[(corners > SAME_TIME * t_end) & (corners < t_end)], t_end)
+    return times[np.append(np.diff(times) > SAME_TIME * t_end, True)]

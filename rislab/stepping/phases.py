@@ -18,7 +18,6 @@ from rislab.system.energy import Point
 from rislab.system.model import Model
 from rislab.system.ranks import Vector
 
-_FROZEN = (Phase.JUMP, Phase.SNAP)
 _PHASE_AFTER = {"bifurcation": Phase.DEPART, "jump": Phase.JUMP, "snap": Phase.SNAP}  # or LOCATE
 
 
@@ -52,12 +51,14 @@ class Adaptive(Scheme):
 
     def _is_brief(self, t: float, finest: float = 0.0) -> bool:
         """Whether a step to `t` is short enough to have an event in it."""
-        is_short = t <= self._start.t + self._resolution(self._start.t, finest) * (1 + c.CONCAVE)
+        is_short = t <= self._start.t + self._resolution(self._start.t, finest) * (
+            1 + c.TIME_ROUNDING
+        )
         return is_short or self.course.phase == Phase.DEPART
 
     def propose(self, start: Point, s: float, stop: float) -> Segment | Event | Rejected | None:
         self._start, self._stop = start, stop
-        if self.course.phase in _FROZEN:
+        if self.course.is_frozen:
             if segment := self._jump():
                 return segment
             self.course.phase = Phase.ADVANCE
@@ -154,11 +155,11 @@ class Adaptive(Scheme):
     def judge(self, segment: Segment) -> Accepted | Event | Rejected:
         course, start = self.course, segment.start
         chord = Chord(self.solver, segment, self._estimator.read)
-        result = self._by_residuals(chord, self._settings.tol or math.inf)
+        result: Accepted | Rejected = self._by_residuals(chord, self._settings.tol or math.inf)
         if isinstance(result, Accepted) and self._is_instant(segment) and not self.solver.snaps:
             result = result._replace(is_sudden=True)
-        if course.phase in _PHASE_AFTER.values() and course.late:
-            return result  # the step into such a phase is short by construction, and has a kink
+        if course.is_entering:  # that step is short by construction, and has a kink
+            return result
         if isinstance(result, Rejected):
             return self._discontinuity(segment) or result
         if segment.slips and segment.norm > 0 and not course.state_range:
@@ -166,10 +167,9 @@ class Adaptive(Scheme):
         error = self._estimator(chord, self._solved, self.predictor)
         if error.ratio > 1:
             reason = f"the error of {error.culprit} is {error.ratio:.3g} times that allowed"
-            rejected = Rejected("error", f"{reason}. Raise rtol", error.ratio)
-            return self._discontinuity(segment) or (
-                result if self._is_instant(segment) else rejected
-            )
+            if not self._is_instant(segment):  # or no shorter step would be any better
+                result = Rejected("error", f"{reason}. Raise rtol", error.ratio)
+            return self._discontinuity(segment) or result
         if error.peak and not self._is_brief(segment.end.t):
             return Event("peak", t := start.t + error.peak * segment.duration, t)
         ratio = max(result.ratio ** (2 / 3), error.ratio)  # the residuals are of third order
@@ -215,35 +215,37 @@ class Adaptive(Scheme):
                 return self.course.take_in(found.norm, self._estimator.read(end))
         return None
 
-    def retry(self, result: Event | Rejected, s: float) -> bool:
-        course, settings, t = self.course, self._settings, self._start.t
+    def retry(self, result: Event | Rejected) -> bool:
         if isinstance(result, Event):
-            if result.cause != "bifurcation":  # only there is what lies beyond a guide: to its side
-                self.predictor.latest = self.predictor.accepted
-            course.phase = _PHASE_AFTER.get(result.cause, Phase.LOCATE)
-            course.early, course.late = result.early, result.late
-            # A jump's first step is to its length what its duration is to the run.
-            share = (result.late - result.early) / settings.t_end or c.EVENT_BESIDE_TOL
-            course.radius = share * result.length
+            self._turn_to(result)
             return True
-        course.failures += 1
-        if course.failures >= c.MAX_FAILURES:
-            return False
-        if self.predictor.latest.on_sphere and course.phase not in _FROZEN:
-            self.predictor.latest = self.predictor.accepted
-        if (
-            result.cause == "solver"
-            and self._is_brief(t + self.tried)
-            and course.phase not in _FROZEN
-        ):
-            if self._model.diagnose(self._start):  # shorter steps would only creep
-                return False
-        factor = control.after_rejection(result.ratio)
-        if course.phase in _FROZEN and course.late <= t:
+        self.course.failures += 1
+        return self.course.failures < c.MAX_FAILURES and self._shorten(result)
+
+    def _turn_to(self, event: Event) -> None:
+        course = self.course
+        if event.cause != "bifurcation":  # only there is what lies beyond a guide: to its side
+            self.predictor.forget_latest()
+        course.phase = _PHASE_AFTER.get(event.cause, Phase.LOCATE)
+        course.early, course.late = event.early, event.late
+        # A jump's first step is to its length what its duration is to the run.
+        share = (event.late - event.early) / self._settings.t_end or c.EVENT_BESIDE_TOL
+        course.radius = share * event.length
+
+    def _shorten(self, rejected: Rejected) -> bool:
+        """The radius in a jump, or else the duration. Returns whether any is left."""
+        course, settings, t = self.course, self._settings, self._start.t
+        factor = control.after_rejection(rejected.ratio)
+        if course.is_frozen and course.late <= t:
             course.radius = factor * self.tried
             least = settings.tau_min * min(1.0, course.state_range / settings.t_end)
             return least < course.radius < math.inf
-        if course.phase in _PHASE_AFTER.values():  # come closer, and try again
+        if self.predictor.latest.on_sphere and not course.is_frozen:
+            self.predictor.forget_latest()
+        is_stuck = rejected.cause == "solver" and self._is_brief(t + self.tried)
+        if is_stuck and not course.is_frozen and self._model.diagnose(self._start):
+            return False  # shorter steps would only creep
+        if course.is_entering:  # come closer, and try again
             course.phase, self.tried = Phase.LOCATE, min(course.late - t, self._resolution(t))
         course.size = factor * self.tried
         return course.size >= max(settings.tau_min, c.ROUNDING * t)
@@ -271,10 +273,9 @@ class Adaptive(Scheme):
         before = course.passing_size if (duration > 0) == (course.duration > 0) else 0.0
         course.passing_size = control.passing_size(self.tried, step.ratio)
         factor = control.after_acceptance(self.tried, step.ratio, before, course.failures > 0)
+        was_whole = duration > (1 - c.NEGLIGIBLE) * course.size
         if duration == 0:
             course.radius = factor * self.tried
         # A step that an event or a corner has cut short says nothing for a longer one.
-        elif duration > (1 - c.NEGLIGIBLE) * course.size or (
-            factor < 1 and not self._is_brief(step.segment.end.t)
-        ):
+        elif was_whole or (factor < 1 and not self._is_brief(step.segment.end.t)):
             course.size = factor * min(course.size, duration)

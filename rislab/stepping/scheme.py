@@ -12,7 +12,7 @@ from rislab.stepping.chord import Chord
 from rislab.stepping.course import Course, Phase
 from rislab.stepping.residuals import integrate
 from rislab.stepping.settings import Settings
-from rislab.system.constants import FINEST_SPACING
+from rislab.system import constants as c
 from rislab.system.energy import Point
 from rislab.system.model import Model
 from rislab.system.ranks import Vector
@@ -21,7 +21,7 @@ from rislab.system.spacing import Spacing
 
 def slack(size: float, stop: float) -> float:
     """A time this close to `stop` is on it, so that rounding leaves no sliver of a step."""
-    return 1e-9 * size + 1e-13 * stop
+    return c.SLIVER * size + c.SAME_TIME / 10 * stop
 
 
 def time_after(t: float, duration: float, stop: float) -> float:
@@ -37,9 +37,10 @@ class Scheme(ABC):
 
     def __init__(self, model: Model, settings: Settings) -> None:
         self._settings, self.course = settings, Course(settings.tau0)
+        self._corners = set(model.corners.tolist())
         t_end, gap = settings.t_end, settings.load_spacing
         found = None if gap else model.load_spacing(t_end)
-        self._spacing = found or Spacing.even(gap or FINEST_SPACING * t_end)
+        self._spacing = found or Spacing.even(gap or c.FINEST_SPACING * t_end)
         self.bind(model)
 
     def bind(self, model: Model) -> None:
@@ -59,7 +60,7 @@ class Scheme(ABC):
         return self._by_residuals(Chord(self.solver, segment), self._settings.tol)
 
     @abstractmethod
-    def retry(self, result: Event | Rejected, s: float) -> bool:
+    def retry(self, result: Event | Rejected) -> bool:
         """Adapt to an attempt that made no step. Returns whether another is allowed."""
 
     @abstractmethod
@@ -84,7 +85,7 @@ class Scheme(ABC):
         course.duration = segment.duration
         course.frozen_length = 0.0 if segment.duration else course.frozen_length + segment.length
         course.speed = segment.norm / segment.duration if segment.slips else 0.0
-        is_corner = segment.end.t in self._model.corners
+        is_corner = segment.end.t in self._corners
         course.is_smooth = segment.slips and course.extent > 0 and not is_corner
         if course.phase == Phase.LOCATE and segment.slips and segment.end.t < course.late:
             return

@@ -11,7 +11,7 @@ from rislab.stepping.attempts import Accepted, Event, Rejected, Segment
 from rislab.stepping.course import Phase
 from rislab.stepping.scheme import Scheme, slack, time_after
 from rislab.stepping.settings import Settings
-from rislab.system.constants import LONG_FREEZE
+from rislab.system import constants as c
 from rislab.system.energy import Point
 from rislab.system.model import Model
 from rislab.system.ranks import Vector
@@ -31,14 +31,14 @@ class _Sized(Scheme):
         return point if s + length + slack(length, 10 * s) >= point else None
 
     def _size(self, s: float) -> float:
-        point = self._landing(s, self.course.size)
+        self._s, point = s, self._landing(s, self.course.size)
         self.tried = self.course.size if point is None else point - s
         return self.tried
 
-    def retry(self, result: Event | Rejected, s: float) -> bool:
+    def retry(self, result: Event | Rejected) -> bool:
         """Each cause halves it, so that the grid does not depend on how a step came to fail."""
         self.course.size = self.tried / 2
-        return self.course.size >= max(self._settings.tau_min, 1e-15 * s)
+        return self.course.size >= max(self._settings.tau_min, c.ROUNDING * self._s)
 
     def accept(self, step: Accepted, s: float) -> tuple[float, str]:
         course, settings = self.course, self._settings
@@ -61,7 +61,7 @@ class _Sized(Scheme):
             course.jumping = segment.multiplier > 0 and self._settings.scheme == "implicit"
             course.last_length = segment.length
             return "slip" if segment.norm > 0 else "stick"
-        is_long = course.frozen_length > LONG_FREEZE * course.last_length
+        is_long = course.frozen_length > c.LONG_FREEZE * course.last_length
         course.jumping = course.jumping or step.residuals.force_grows or is_long
         return "jump" if course.jumping else "slip"
 

@@ -31,6 +31,12 @@ EQUILIBRIUM_MASS = 1e-12  # next to none, so that a mode has those fields in equ
 NEAR = 0.02  # of the increment: a Hessian from so near changes no clear sign
 FRESH_SHARE = 0.25  # of noise in a start: the last mode can hide a lower one of another symmetry
 SHIFTS_BEFORE_LEAVING = 3  # more would amplify rounding near a saddle, and so part the ranks
+LEAST_SHIFT = 1e-7  # of the stiffness, in the search for a definite matrix: just above TOLERANCE
+STEPS_TO_ZERO = 4  # a curvature that falls so fast may have another mode overtaking it
+SADDLE_MISFIT = 1 / 4  # within it, a fall along a mode is the Hessian's, and not rounding
+FARTHEST_PUSH = 1e6  # of the state: a mode that shows no fall so far out has none
+CUT_BY_LIMITS, BENT_BY_BALL = 0.1, 0.2  # of a push, beyond which it no longer follows its mode
+TIE = 1e-6  # of the fall: two sides that differ by less are alike but for Newton's error
 MAX_SADDLES = 20  # in one increment: each breaks a symmetry, and few bodies have so many
 LANCZOS_VECTORS = 12  # before a restart, since each is as large as the problem
 # An eigenvalue's relative error, and the iterations that it may take:
@@ -52,11 +58,11 @@ STRAIGHT_LOAD, SMOOTH_LOAD = 1e-3, 1e-6  # of its range: between nodes, and from
 
 # The error of a step
 DEFAULT_RTOL = 1e-3
-LOOSEST_READING = 4e-3  # of its range. At a kink twice as much may pass, and 1% shows in a chart.
+LOOSEST_READING = 4e-3  # of its range, between rows: a kink may double it, and 1% shows in a chart
 STATE_SHARE = 2.5  # in rtol. A kink may double it, and a reading, which gets 1, twice over.
 STATE_BESIDE_TOL = 8e-3  # of its range: I1 and I2 are blind to it in a small unit of time
 SHORTEST_JUMP = 1 / 4  # of the range: a jump is measured by its own length, which is nil at first
-CARRIED_OVER = 1.6  # on the error of a reading: a slip that turns keeps a part of each earlier one
+CHORD_SHARE = 1 / 1.6  # in rtol, for a reading: a slip that turns keeps a part of earlier errors
 KINK_GAINS = {1: 1, 2: 4, 4: 8}  # by degree: a kink's height over its misfit from that polynomial
 
 # The size of the next step
@@ -73,6 +79,9 @@ FINE = 64  # parts, where a place or a first length need only be fine beside the
 LENGTH_OVER_SIZE = 3  # by which a slip may outrun the speed from which tau_max set its size
 DEPARTURE = 8  # resolutions, after which the energy can tell the two ways of a mode apart
 INSTANT = 1e-3  # of a resolution: what is rough over so short a time is discontinuous
+SAME_TIME, SLIVER = 1e-12, 1e-9  # of t_end, and of a step: what the sum of many steps may round by
+TIME_ROUNDING = 1e-6  # of a resolution, which is itself a small difference of two times
+WIDENING = 4  # of a ball that still holds the state
 ROOM = 6  # how much faster than the last step a slip may be, before the ball must widen
 MAX_WIDENING = 1 / TOLERANCE  # a body that is softer than its parts by so much has no stiffness
 CONCAVE = 10 * THRESHOLD_TOLERANCE  # of the forces: a slope that falls by less has not fallen
@@ -80,6 +89,8 @@ LONG_FREEZE = 16  # steps of standing time, after which a lagging state is not j
 
 # Runs that are not to be trusted, or get nowhere
 BALANCE_GAP = 10  # in rtol, of the energy turned over: twice what a probe may be off
+BALANCE_BESIDE_TOL = 0.04  # the same under tol and tau, where probes are only read to 0.4%
+BRIEF_WAY = 1e-3  # of the whole: over it the trapezoidal rule is exact, and rounding is all
 COLLAPSE = 100.0  # no sound body loses so much of its stiffness
 NO_HARDENING = 1e-3  # of the threshold, over a step that is as long as the whole way before
 ENDLESS = 1e60  # of t_end: no unit makes a curve so long, and an energy has not overflowed yet

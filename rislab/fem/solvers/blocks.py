@@ -17,7 +17,7 @@ from rislab.fem.assembly.unknowns import Unknowns
 from rislab.fem.meshes.memory import factor_fits
 from rislab.fem.owning import owned
 from rislab.fem.solvers import options
-from rislab.fem.solvers.further import FurtherSolver
+from rislab.fem.solvers.equilibrium_block import EquilibriumBlock
 from rislab.system.ranks import Indices, Mask, Vector
 
 
@@ -79,18 +79,23 @@ class _Part:
 
 class BlockPreconditioner:
     def __init__(
-        self, stack: ExitStack, prefix: str, matrix: Any, unknowns: Unknowns, further: FurtherSolver
+        self,
+        stack: ExitStack,
+        prefix: str,
+        matrix: Any,
+        unknowns: Unknowns,
+        equilibrium: EquilibriumBlock,
     ) -> None:
         """`matrix` is on the `unknowns`."""
         self._stack, self._prefix, self._matrix = stack, prefix, matrix
-        self._unknowns, self.further = unknowns, further
-        self._places = further.unknowns.within(unknowns)
+        self._unknowns, self.equilibrium = unknowns, equilibrium
+        self._places = equilibrium.unknowns.within(unknowns)
         self._states: _Part | None = None
         self._patch: _Part | None = None
         self._patch_stack = stack.enter_context(ExitStack())
         self._marks: Mask | None = None
         self._scale, self._rescaled_for = np.ones(len(self._places)), -1
-        self.has_states = unknowns.global_size > further.unknowns.global_size
+        self.has_states = unknowns.global_size > equilibrium.unknowns.global_size
         self.fits_whole = factor_fits(unknowns)
         self._is_direct, self._random = False, np.random.default_rng(unknowns.comm.rank)
         self._vectors = [owned(stack, each) for each in matrix.createVecs()]
@@ -111,10 +116,10 @@ class BlockPreconditioner:
             block = self._matrix
             if self.has_states:
                 indices = _index_set(stack, block, self._places)
-                first, *others = self.further.unknowns.groups
+                first, *others = self.equilibrium.unknowns.groups
                 indices.setBlockSize(1 if others else first.width)
                 block = owned(stack, block.createSubMatrix(indices, indices))
-            self.further.renew(block, scale[self._places])
+            self.equilibrium.renew(block, scale[self._places])
 
     def update(self, scale: Vector) -> None:
         """All else, for a new matrix."""
@@ -162,13 +167,17 @@ class BlockPreconditioner:
         return self._patch.around(self._by_fields, rhs) if self._patch else self._by_fields(rhs)
 
     def _by_fields(self, rhs: Vector) -> Vector:
-        return self._states.around(self._by_further, rhs) if self._states else self._by_further(rhs)
+        return (
+            self._states.around(self._by_equilibrium, rhs)
+            if self._states
+            else self._by_equilibrium(rhs)
+        )
 
-    def _by_further(self, rhs: Vector) -> Vector:
-        further, now = self.further, self._scale
-        if self._rescaled_for != further.renewals:
-            alike, self._rescaled_for = (now > 0) & (further.scale > 0), further.renewals
-            self._rescale = np.divide(further.scale, now, out=np.ones_like(now), where=alike)
+    def _by_equilibrium(self, rhs: Vector) -> Vector:
+        equilibrium, now = self.equilibrium, self._scale
+        if self._rescaled_for != equilibrium.renewals:
+            alike, self._rescaled_for = (now > 0) & (equilibrium.scale > 0), equilibrium.renewals
+            self._rescale = np.divide(equilibrium.scale, now, out=np.ones_like(now), where=alike)
         solution, places, factor = np.zeros_like(rhs), self._places, self._rescale
-        solution[places] = factor * further.solve(factor * rhs[places])
+        solution[places] = factor * equilibrium.solve(factor * rhs[places])
         return solution

@@ -13,8 +13,8 @@ from rislab.fem.ranks import MpiRanks
 from rislab.fem.solvers import options
 from rislab.fem.solvers.blocks import BlockPreconditioner
 from rislab.fem.solvers.condensation import CondensedSystem
+from rislab.fem.solvers.equilibrium_block import EquilibriumBlock
 from rislab.fem.solvers.fieldwise import Fieldwise
-from rislab.fem.solvers.further import FurtherSolver
 from rislab.fem.solvers.patches import Patches
 from rislab.fem.solvers.snes import SnesEngine
 from rislab.fem.solvers.supports import rigid_motions
@@ -27,8 +27,8 @@ from rislab.system.noise import noise
 from rislab.system.ranks import Mask, Vector
 
 # Krylov tolerances. Newton's own error swamps a tighter one, unless the problem is quadratic.
-_NONLINEAR_FORCING, _QUADRATIC_FORCING = 1e-3, 1e-9
-_FIELDWISE_FORCING = 1e-5  # for an equilibrium, where each further digit costs as much
+_NONLINEAR_FORCING, _QUADRATIC_FORCING = (1e-3, 0.1), (1e-9, 1e-9)
+_FIELDWISE_FORCING = 1e-5, 1e-5  # for an equilibrium, where each further digit costs as much
 # Perfect plasticity need not have one plastic strain. This much stiffness chooses the least.
 _SLACK_ON_CELLS = 1e-9
 
@@ -50,7 +50,7 @@ class Engines(Algebra):
         unknowns, source = statement.unknowns, statement.metric
         self._anchors: Mask | None = None
         self._room: list[Entries] = []
-        self._further_solvers: dict[str, FurtherSolver] = {}
+        self._equilibrium_blocks: dict[str, EquilibriumBlock] = {}
         self.blocks, self.noise = (
             unknowns.units(len(statement.states)),
             noise(unknowns.keys()) - 0.5,
@@ -77,44 +77,46 @@ class Engines(Algebra):
         self.engine = self._engine(
             "", self._whole_system(), unknowns, by_fields=statement.nodal is None
         )
-        if further := statement.equilibrium:
-            hessian = owned(stack, hessian_of(further, statement.hessian, []))
-            system = System(stack, further, hessian, np.zeros(further.size))
-            self.of_equilibrium = self._engine("equilibrium_", system, further, self.engine.borders)
+        if equilibrium := statement.equilibrium:
+            hessian = owned(stack, hessian_of(equilibrium, statement.hessian, []))
+            system = System(stack, equilibrium, hessian, np.zeros(equilibrium.size))
+            self.of_equilibrium = self._engine(
+                "equilibrium_", system, equilibrium, self.engine.borders
+            )
         has_norms = any(state.has_norm for state in statement.states)
         if self.engine.borders and self.metric.lumped and not has_norms:
             self.patch = Patches(statement, lumped, self._focus, ranks, stack).around
 
     def _focus(self, marks: Mask | None) -> None:
-        further = self._statement.equilibrium
-        assert further is not None and self.of_equilibrium is not None
+        equilibrium = self._statement.equilibrium
+        assert equilibrium is not None and self.of_equilibrium is not None
         self.engine.linear.focus(marks)
-        places = further.within(self._statement.unknowns)
+        places = equilibrium.within(self._statement.unknowns)
         self.of_equilibrium.linear.focus(None if marks is None else marks[places])
 
-    def _further_solver(self, name: str) -> FurtherSolver:
+    def _equilibrium_block(self, name: str) -> EquilibriumBlock:
         """The equilibrium takes that of the increment, unless the user has given it options."""
-        further, prefix = self._statement.equilibrium, options.PREFIX + name
-        assert further is not None
+        equilibrium, prefix = self._statement.equilibrium, options.PREFIX + name
+        assert equilibrium is not None
         if name == "equilibrium_" and not options.given(prefix + "further_"):
-            return self._further_solvers[""]
-        motions = rigid_motions(further, further.fields, self._ranks)[1]
-        self._further_solvers[name] = FurtherSolver(self._stack, prefix, further, motions)
-        return self._further_solvers[name]
+            return self._equilibrium_blocks[""]
+        motions = rigid_motions(equilibrium, equilibrium.fields, self._ranks)[1]
+        self._equilibrium_blocks[name] = EquilibriumBlock(self._stack, prefix, equilibrium, motions)
+        return self._equilibrium_blocks[name]
 
     def _engine(
         self, name: str, system: System, unknowns: Unknowns, by_fields: bool = False
     ) -> SnesEngine:
         """With `by_fields`, a large system gets the block preconditioner."""
-        prefix, further, ranks = options.PREFIX + name, self._statement.equilibrium, self._ranks
+        prefix, equilibrium, ranks = options.PREFIX + name, self._statement.equilibrium, self._ranks
 
         def fieldwise(jacobian: Any) -> Fieldwise:
-            solver = self._further_solver(name)
+            solver = self._equilibrium_block(name)
             blocks = BlockPreconditioner(self._stack, prefix, jacobian, unknowns, solver)
             return Fieldwise(jacobian, blocks, ranks)
 
         whole = self._statement.unknowns
-        by_fields = by_fields and further is not None and options.goes_by_fields(whole, prefix)
+        by_fields = by_fields and equilibrium is not None and options.goes_by_fields(whole, prefix)
         forcing = _QUADRATIC_FORCING if name else _NONLINEAR_FORCING
         if name and by_fields:
             forcing = _FIELDWISE_FORCING
@@ -149,8 +151,8 @@ class Engines(Algebra):
 
     def anchor(self, anchors: Mask) -> None:
         """See `Hessian.anchor`."""
-        further = self._statement.equilibrium
-        assert further is not None and self.of_equilibrium is not None
+        equilibrium = self._statement.equilibrium
+        assert equilibrium is not None and self.of_equilibrium is not None
         self._anchors = anchors
         self.engine.system.anchor(anchors)
-        self.of_equilibrium.system.anchor(anchors[further.within(self._statement.unknowns)])
+        self.of_equilibrium.system.anchor(anchors[equilibrium.within(self._statement.unknowns)])

@@ -19,12 +19,12 @@ class Equilibrium:
     """The increment problem with no dissipation and no ball, on all unknowns but the states."""
 
     def __init__(
-        self, whole: Unknowns, further: Unknowns, held: Mask, engine: Engine, ranks: Ranks
+        self, whole: Unknowns, equilibrium: Unknowns, held: Mask, engine: Engine, ranks: Ranks
     ) -> None:
-        self._places, self._ranks = further.within(whole), ranks
+        self._places, self._ranks = equilibrium.within(whole), ranks
         self._dissipation = NodalDissipation.only_holding(held[self._places])
-        self._metric = Metric(np.zeros(further.size))
-        self._tangent = Tangent(engine, ranks, further.size, further.units(states=0))
+        self._metric = Metric(np.zeros(equilibrium.size))
+        self._tangent = Tangent(engine, ranks, equilibrium.size, equilibrium.units(states=0))
 
     def solve(
         self, evaluate: Callable[[Vector], tuple[float, Vector]], x: Vector, reduction: float

@@ -24,10 +24,9 @@ class Fieldwise(Linear):
 
     def __init__(self, jacobian: Any, blocks: BlockPreconditioner, ranks: Ranks) -> None:
         self.operators, self.defaults = (jacobian, jacobian), {}
-        cost = 2 * MULTIGRID_COST if blocks.further.is_multigrid else 2 * FACTOR_COST
+        cost = 2 * MULTIGRID_COST if blocks.equilibrium.is_multigrid else 2 * FACTOR_COST
         self._blocks, self._ranks, self._reuse = blocks, ranks, Reuse(cost, _SCATTER)
         self._border: Border | None = None
-        self.loosest = 0.03 if blocks.has_states else 0.0
         self._marks: Mask | None = None
         # After each further stall, the direct solver serves twice as many Jacobians.
         self._direct_left, self._direct_run = 0, 0
@@ -72,11 +71,11 @@ class Fieldwise(Linear):
         self._note_renewal()
 
     def _note_renewal(self) -> None:
-        further = self._blocks.further
-        if self._renewals_seen != further.renewals:
-            self._renewals_seen = further.renewals
+        equilibrium = self._blocks.equilibrium
+        if self._renewals_seen != equilibrium.renewals:
+            self._renewals_seen = equilibrium.renewals
             self._reuse.renewed()
-            if further.negatives:
+            if equilibrium.negatives:
                 self._reuse.discard()
 
     def _patience(self) -> float:
@@ -130,8 +129,8 @@ class Fieldwise(Linear):
 
     def negative_eigenvalues(self) -> int:
         leaves_border = self._border is not None and self._compliance < 0
-        further = 0 if self._direct_left else self._blocks.further.negatives
-        return max(self._blocks.negatives_on_patch - leaves_border, further)
+        equilibrium = 0 if self._direct_left else self._blocks.equilibrium.negatives
+        return max(self._blocks.negatives_on_patch - leaves_border, equilibrium)
 
     def is_definite(self) -> bool | None:
         """Conjugate gradients that meet no negative curvature shrink no force along a mode of it.

@@ -21,8 +21,6 @@ class Linear(ABC):
     """It works on PETSc's own system, and SNES may be the one that runs its `ksp`."""
 
     borders = False
-    loosest = 0.0
-    """The tolerance that will do far from a solution."""
     counts_inertia = False
     finds_curvature = False
     operators: tuple[Any, Any]

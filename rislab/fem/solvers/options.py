@@ -62,15 +62,15 @@ def goes_by_fields(unknowns: Unknowns, prefix: str) -> bool:
     return large and unknowns.mesh.topology.dim > 1 and not chosen
 
 
-def needs_multigrid(further: Unknowns) -> bool:
-    return further.global_size > _DIRECT_LIMIT[further.mesh.topology.dim]
+def needs_multigrid(equilibrium: Unknowns) -> bool:
+    return equilibrium.global_size > _DIRECT_LIMIT[equilibrium.mesh.topology.dim]
 
 
-def gains_by_twin(further: Unknowns, prefix: str) -> bool:
+def gains_by_twin(equilibrium: Unknowns, prefix: str) -> bool:
     """Whether to solve with PETSc's LU in blocks. It is thrice as fast, but tells no inertia."""
-    first, *others = further.groups
-    in_blocks = first.width > 1 and not others and further.mesh.topology.dim == 2
-    serial = further.comm.size == 1 and not needs_multigrid(further)
+    first, *others = equilibrium.groups
+    in_blocks = first.width > 1 and not others and equilibrium.mesh.topology.dim == 2
+    serial = equilibrium.comm.size == 1 and not needs_multigrid(equilibrium)
     return in_blocks and serial and not given(prefix)
 
 
@@ -78,17 +78,17 @@ def twin_defaults() -> dict[str, str]:
     return {"pc_type": "lu", "pc_factor_mat_ordering_type": _ORDERING}
 
 
-def further_defaults(further: Unknowns, has_twin: bool) -> dict[str, str]:
+def equilibrium_defaults(equilibrium: Unknowns, has_twin: bool) -> dict[str, str]:
     """For their block. If a factor serves many solves, PETSc's own is the faster."""
-    if not needs_multigrid(further):
-        return direct_defaults(further, math.inf if has_twin else further.global_size / 4)
+    if not needs_multigrid(equilibrium):
+        return direct_defaults(equilibrium, math.inf if has_twin else equilibrium.global_size / 4)
     return {
         **{f"mg_coarse_{name}": value for name, value in _COARSE.items()},
         "pc_type": "gamg",
         "pc_gamg_reuse_interpolation": "false",
         "pc_gamg_threshold": "0.02",  # keeps aggregates from straddling a soft layer
         "pc_gamg_coarse_eq_limit": "1000",
-        "mg_levels_ksp_max_it": "2" if further.mesh.topology.dim == 2 else "1",
+        "mg_levels_ksp_max_it": "2" if equilibrium.mesh.topology.dim == 2 else "1",
     }
 
 

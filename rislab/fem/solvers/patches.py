@@ -20,7 +20,7 @@ from rislab.system.ranks import Mask, Vector, Work
 
 _MARGIN = 1.5  # the patch over what moves, so that it serves a few steps of a front
 _MAX_LAYERS = 30
-_FORCING = 1e-2
+_FORCING = 1e-2, 1e-2
 
 
 class Patches:

@@ -35,10 +35,10 @@ class SnesEngine:
         system: System,
         write: Callable[[Vector], None],
         work: Work,
-        forcing: float,
+        forcing: tuple[float, float],
         linear: Callable[[Any], Linear] | None = None,
     ) -> None:
-        """`write` puts unknowns into the fields. `forcing` is the tightest useful Krylov tolerance.
+        """`write` puts unknowns into the fields. `forcing` bounds the Krylov tolerance.
 
         `linear` makes the solver for a Jacobian, unless that is one of PETSc's own. The PETSc
         objects live until `stack` closes.
@@ -126,8 +126,8 @@ class SnesEngine:
         error = self._descent.error
         enough = 0.1 * self._snes.getTolerances()[1] / max(error, TOLERANCE)
         # Far from a solution the active set, and not the linear solve, limits what a step gains.
-        loose = min(10 * error, self.linear.loosest)
-        self.linear.aim_at(min(max(self._forcing, enough, loose), 0.1))
+        tightest, loosest = self._forcing
+        self.linear.aim_at(min(max(tightest, enough, min(10 * error, loosest)), 0.1))
         target.array_w[:] = self.linear.right_hand_side(self.system.reduce(rhs), border)
 
     def solve(self, rhs: Vector, border: Border | None = None) -> Vector | None:

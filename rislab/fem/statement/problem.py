@@ -63,8 +63,8 @@ class FormProblem(Problem):
         probes: Mapping[str, ufl.Form | Callable[[float], float]] | None = None,
         corners: Iterable[float] = (),
     ) -> None:
-        functions, further = _listed(state), _listed(equilibrium)
-        fields = [*functions, *further]
+        functions, in_equilibrium = _listed(state), _listed(equilibrium)
+        fields = [*functions, *in_equilibrium]
         per_state = _per_state(state, dissipation, bounds)
         _check_fields(fields, len(functions))
         _check_energy(energy, fields)
@@ -100,7 +100,7 @@ class FormProblem(Problem):
             source=energy,
             states=states,
             unknowns=unknowns,
-            equilibrium=Unknowns(further) if further else None,
+            equilibrium=Unknowns(in_equilibrium) if in_equilibrium else None,
             nodal=_after_condensation(fields, len(functions), solved) if source.factors else None,
             time=time,
             loads=loads,
@@ -109,7 +109,7 @@ class FormProblem(Problem):
             estimates=estimates,
             derivatives=derivatives,
             hessian=functools.cache(derivatives.hessian_block),
-            degree=math.inf if further else derivatives.gradient_degree(),
+            degree=math.inf if in_equilibrium else derivatives.gradient_degree(),
             metric=source,
             probes={name: _probe(name, each, ranks) for name, each in probes.items()},
             signals=Signals([*written, *sources], [time, *loads], timed),

@@ -12,19 +12,21 @@ from rislab.fem.solvers import options
 from rislab.system.ranks import Vector
 
 
-class FurtherSolver:
+class EquilibriumBlock:
     """Multigrid or a factor, of their block in some earlier Jacobian."""
 
     negatives = 0
     """Eigenvalues of that block, or of its coarsest level, that are not positive."""
     renewals = 0
 
-    def __init__(self, stack: ExitStack, prefix: str, further: Unknowns, motions: Vector) -> None:
+    def __init__(
+        self, stack: ExitStack, prefix: str, equilibrium: Unknowns, motions: Vector
+    ) -> None:
         """The rigid `motions` are rows."""
-        self.unknowns, self._motions = further, motions
+        self.unknowns, self._motions = equilibrium, motions
         self._stack, self._prefix = stack, prefix + "further_"
-        self.is_multigrid = options.needs_multigrid(further)
-        self.scale = np.ones(further.size)
+        self.is_multigrid = options.needs_multigrid(equilibrium)
+        self.scale = np.ones(equilibrium.size)
         self._block: Any = None
         self._twin: Any = None
 
@@ -49,7 +51,7 @@ class FurtherSolver:
         options.declare_symmetric(self._block)
         self._b, self._y = (owned(stack, each) for each in block.createVecs())
         has_twin = options.gains_by_twin(self.unknowns, self._prefix)
-        defaults = options.further_defaults(self.unknowns, has_twin)
+        defaults = options.equilibrium_defaults(self.unknowns, has_twin)
         self._pc = options.preconditioner(stack, self._prefix, defaults, self._block)
         if has_twin:
             self._in_blocks = owned(stack, self._block.convert("baij", PETSc.Mat()))
