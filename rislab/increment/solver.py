@@ -43,6 +43,8 @@ class Solver:
     snaps = False
     """Whether the ball holds the equilibrium fields, and the states follow them at once."""
 
+    _between: tuple[Vector, Vector, float, Vector] | None = None
+
     def __init__(self, model: Model, stability: bool = False, reports_only: bool = False) -> None:
         """A check of `stability` that `reports_only` must not be felt in Newton's method."""
         self.energy, self.dissipation = model.energy, model.dissipation
@@ -79,6 +81,17 @@ class Solver:
 
     def reach(self, t: float, x: Vector, reduction: float = 0.0) -> Evaluation:
         return self.energy.reach(t, x, 1.0 if self.snaps else reduction)
+
+    def between(self, x: Vector, y: Vector, share: float) -> Vector:
+        """A retry with the same move gets the same array, whose energy is remembered."""
+        if (
+            (last := self._between) is None
+            or last[0] is not x
+            or last[1] is not y
+            or last[2] != share
+        ):
+            self._between = last = x, y, share, x + share * (y - x)
+        return last[3]
 
     def point(self, t: float, x: Vector) -> Point:
         return Point.of(t, self.reach(t, x), self.ranks)

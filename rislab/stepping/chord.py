@@ -59,7 +59,7 @@ class Chord:
 
     def place(self, share: float) -> tuple[float, Vector]:
         start, end = self.segment.start, self.segment.end
-        x = start.x if end.x is start.x else start.x + share * (end.x - start.x)
+        x = start.x if end.x is start.x else self.solver.between(start.x, end.x, share)
         return min(start.t + share * self.segment.duration, end.t), x
 
     def sample(self, shares: Iterable[float], with_energy: bool = False) -> None:

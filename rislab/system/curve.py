@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,8 +26,14 @@ QUARTERS = (0.25, 0.5, 0.75)
 
 def lagrange(nodes: Sequence[float], x: Any) -> Vector:
     """The weights of values at the `nodes` in their polynomial at each `x`, along a last axis."""
-    weights = [math.prod((x - b) / (a - b) for b in nodes if b != a) for a in nodes]
-    return np.stack(weights, axis=-1)
+    others, gaps = _other_nodes(tuple(nodes))
+    return ((np.asarray(x)[..., None, None] - others) / gaps).prod(axis=-1)
+
+
+@cache
+def _other_nodes(nodes: tuple[float, ...]) -> tuple[Vector, Vector]:
+    others = np.array([[b for b in nodes if b != a] for a in nodes])
+    return others, np.array(nodes)[:, None] - others
 
 
 @dataclass(frozen=True, slots=True)

@@ -112,11 +112,11 @@ class Surface(NamedTuple):
         A `cautious` one stays at `v` where that moves, so that its step is sure to descend.
         """
         nodes, stable = self
-        moves, c = v[nodes], stiffness[nodes].max(axis=1, keepdims=True)
+        moves, c = v[nodes], stiffness[nodes.T].max(axis=0)[:, None]
         point = stable.excess(c * moves - gradient[nodes]) / c
         if cautious:
             point = np.where(moves.any(axis=1, keepdims=True), moves, point)
-        resisted, slides = stable.threshold > 0, point.any(axis=1)
+        resisted, slides = stable.threshold > 0, lengths(point) > 0
         stops, bent = resisted & ~slides, resisted & slides
         plan.free[nodes[stops]] = False
         plan.pinned_step[nodes[stops]] = -moves[stops]
@@ -192,10 +192,9 @@ class NodalDissipation:
         """The shortest element of `gradient + ∂R(v)`, within the `limits`."""
         residual = self.box.residual(v, self._with_hardening(v, gradient), limits)
         for nodes, stable in self.surfaces:
-            moves = v[nodes].any(axis=1)
-            sliding, resting = nodes[moves], nodes[~moves]
-            residual[sliding] += stable[moves].resistance(v[sliding])
-            residual[resting] = -stable[~moves].excess(-residual[resting])
+            moves, forces = v[nodes], residual[nodes]
+            sliding, resting = forces + stable.resistance(moves), -stable.excess(-forces)
+            residual[nodes] = np.where(lengths(moves)[:, None] > 0, sliding, resting)
         return residual
 
     def linearise(

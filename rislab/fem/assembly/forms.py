@@ -7,6 +7,7 @@ kernels one id.
 """
 
 import fcntl
+import os
 import functools
 import operator
 from collections.abc import Collection, Hashable, Iterator
@@ -171,7 +172,7 @@ def _exclusive(cache: Path, ranks: MpiRanks) -> Iterator[None]:
                 lock = stack.enter_context((cache / "lock").open("a"))
                 with suppress(OSError):  # without locks, a mark may belong to a living process
                     fcntl.flock(lock, fcntl.LOCK_EX)
-                    names = {path.name for path in cache.iterdir()}
+                    names = set(os.listdir(cache))  # a tenth of the time of iterdir
                     for name in names:
                         if name.endswith(".c") and f"{name}.cached" not in names:
                             (cache / name).unlink()
