@@ -212,7 +212,8 @@ class Adaptive(Scheme):
             if outcome := self._foresee(float(t)):
                 found = outcome.found
                 end = Point(min(float(t), self._stop), found.x, found.energy, found.gradient)
-                return self.course.take_in(found.norm, self._estimator.read(end))
+                readings = map(self._estimator.read, (self._start, end))
+                return self._estimator.take_in_trial(found.norm, *readings)
         return None
 
     def retry(self, result: Event | Rejected) -> bool:
