@@ -281,3 +281,20 @@ def test_the_error_follows_rtol(rtol):
     )
     assert abs(run.at(t=TIMES).probes["z"] - play(loads, 1.0, 1.0)).max() < 5 * rtol * 4
     assert run.steps < 5 / math.sqrt(rtol) + 20
+
+
+def test_a_slider_that_stops_early_in_a_step_has_gone_on_until_then():
+    """The first goes on until the second sets out, which takes its load off."""
+    stiffness, push = np.array([[1.0, 1e-3], [1e-3, 1.1e-6]]), np.array([1.0, 2e-3])
+    for start in np.linspace(0.3, 0.7, 21):
+        thresholds = np.array([0.1, 1e-3 * (start + 0.1)])
+        problem = rislab.ArrayProblem(
+            lambda t, z: z @ stiffness @ z / 2 - t * push @ z,
+            lambda t, z: stiffness @ z - t * push,
+            lambda t, z: stiffness,
+            [0.0, 0.0],
+            rislab.L1(up=thresholds, down=math.inf),
+            probes={"first": lambda t, z: z[0]},
+        )
+        first = rislab.solve(problem, 1.0).probes["first"][-1]
+        assert first == pytest.approx(start - 0.1, rel=5e-3)

@@ -8,6 +8,7 @@ from dolfinx import fem, mesh
 from fem_support import WORLD, bar, greatest, on_side, state_and_time
 from support import assert_same_curve, summary
 from test_accuracy import YIELD, E, steel_bar
+from test_stability import pitchfork
 from ufl import dx
 
 import rislab
@@ -143,3 +144,51 @@ def test_under_tol_a_collapse_is_followed_to_its_end():
         assert rislab.solve(problem, 0.6, tol=0.1).energy[-1] == pytest.approx(-179.5, rel=1e-4)
     with pytest.raises(rislab.SolveError, match="collapses under its load"):
         rislab.solve(problem, 0.6, tol=0.1, collapse=100)
+
+
+@pytest.mark.parametrize("stiffness", [1e3, 1e6])
+def test_the_work_through_a_stiff_spring_whose_end_speeds_up(stiffness):
+    problem = rislab.ArrayProblem(
+        lambda t, z: np.sum(stiffness * (z - t**2) ** 2 + z**2) / 2,
+        lambda t, z: stiffness * (z - t**2) + z,
+        lambda t, z: [[stiffness + 1]],
+        [0.0],
+        rislab.L1(0.5),
+    )
+    z = (stiffness - 0.5) / (stiffness + 1)
+    work = (stiffness * (z - 1) ** 2 + z**2 + z) / 2
+    assert rislab.solve(problem, 1.0).work[-1] == pytest.approx(work, rel=2e-3)
+
+
+def test_the_work_on_a_bar_that_is_pulled_ever_faster():
+    run = rislab.solve(steel_bar(lambda t: 0.3 * t**2, kinematic=2e3), 1.0)
+    plastic = (0.3 * E - YIELD) / (E + 2e3)
+    work = E * (0.3 - plastic) ** 2 / 2 + 1e3 * plastic**2 + YIELD * plastic
+    assert run.work[-1] == pytest.approx(work, rel=2e-3)
+
+
+@pytest.mark.parametrize("steps", [{"tau": 0.5}, {"tol": 1e-3, "scheme": "lagged"}])
+def test_a_load_that_is_no_dead_load_does_work_in_each_scheme(steps):
+    z, t = state_and_time(mesh.create_unit_interval(WORLD, 4))
+    run = rislab.solve(FormProblem((z - t) ** 2 / 2 * dx, z, t, rislab.L1(1.0)), 3.0, **steps)
+    assert run.work[-1] == pytest.approx(2.5, rel=0.03)
+
+
+def test_neither_rounding_nor_a_departure_is_taken_for_a_gap():
+    z, t = state_and_time(mesh.create_unit_interval(WORLD, 4))
+    u = fem.Function(z.function_space)
+    problem = FormProblem((z**2 + (u - t) ** 2) * dx, z, t, rislab.L1(1.0), equilibrium=[u])
+    assert rislab.solve(problem, 1.0, tau=0.3).work[-1] == pytest.approx(0, abs=1e-12)
+    assert rislab.solve(pitchfork(), 2.0, stop=lambda step: step.bifurcation).bifurcations
+
+
+@pytest.mark.parametrize("cells", [5, pytest.param(16, marks=pytest.mark.long)])
+def test_all_cells_of_a_uniform_bar_snap_at_one_load(cells):
+    u, t = state_and_time(mesh.create_unit_interval(WORLD, cells))
+    p, e = fem.Function(fem.functionspace(u.function_space.mesh, ("DG", 0))), u.dx(0)
+    density = (e - 1) ** 4 / 4 - (e - 1) ** 2 / 2 + 0.1 * (e - p) ** 2 / 2 - 3 * t * e
+    held = fem.dirichletbc(0.0, on_side(u.function_space, 0, 0), u.function_space)
+    options = {"equilibrium": [u], "probes": {"e": e * dx, "p": p * dx}}
+    run = rislab.solve(FormProblem(density * dx, p, t, rislab.L1(0.15), [held], **options), 0.3)
+    assert [jump.t for jump in run.jumps] == pytest.approx([(0.1 + 2 * 0.3**1.5) / 3], rel=1e-3)
+    assert run.probes["e"][-1] == pytest.approx(1 + np.roots([1, 0, -1, -0.75]).real.max())

@@ -1,6 +1,7 @@
 """A form problem during one run: its parts put together, and its loads and probes."""
 
 import math
+import warnings
 from contextlib import ExitStack
 
 import numpy as np
@@ -16,6 +17,7 @@ from rislab.fem.statement.statement import Statement
 from rislab.fem.storage import FormStorage
 from rislab.fem.vtu import VtuWriter
 from rislab.system.energy import Point
+from rislab.system.loads import LoadHistory
 from rislab.system.model import Model
 from rislab.system.ranks import Vector
 from rislab.system.spacing import Spacing, sample_times
@@ -42,6 +44,13 @@ class FormModel(Model):
     def prepare(self, t_end: float) -> None:
         set_time = self._fields.set_time
         set_time(t_end)  # a load that ends too early fails now
+        tables = (each for each in self.statement.loads.values() if isinstance(each, LoadHistory))
+        if any(np.count_nonzero(each.corners == t_end) > 1 for each in tables):
+            warnings.warn(
+                f"A load has a step at t_end = {t_end:g}, and the run ends before it. To follow "
+                "the step, hold the load for a while after it, and raise t_end.",
+                stacklevel=1,
+            )
         if self.energy.has_equilibrium_fields:
             times, engine = [0.0, 0.37 * t_end, t_end], self.algebra.engine
             anchors = self.energy.free_motions.confirm(engine, self.initial, times, set_time)

@@ -47,6 +47,7 @@ class Accepted(NamedTuple):
     residuals: Residuals
     ratio: float  # of its error to that allowed
     bulges: Vector | None = None  # of the energy and each probe, at the step's quarters
+    corrected: Point | None = None  # the middle, moved onto the curve
     is_sudden: bool = False  # too short in time for any load but a discontinuous one to change
 
 

@@ -19,24 +19,28 @@ def book(model: Model, settings: Settings, course: Course, step: Accepted) -> tu
     """Add the step to the gap. Returns its work, and the energy that histories have worn away."""
     segment, residuals = step.segment, step.residuals
     stored = segment.end.energy - segment.start.energy
-    work, wear, gross = _work_and_wear(model, step)
     # What the residuals report counts as a gap only in a slip that rtol has sized.
-    is_sized = settings.rtol and segment.slips and segment.mode is None
-    released = 0.0 if is_sized else residuals.viscous - residuals.I2
-    gap = stored + residuals.dissipated + released + wear - work
+    rtol = settings.rtol if segment.slips and segment.mode is None else None
+    released = 0.0 if rtol else residuals.viscous - residuals.I2
+    spent = stored + residuals.dissipated + released
+    work, wear, gross = _work_and_wear(model, step, step.middle)
+    if rtol and step.corrected and abs(spent + wear - work) > rtol * abs(work):
+        # In a stiff body the chord meets forces that the curve does not.
+        work, wear, gross = _work_and_wear(model, step, step.corrected)
+    gap = spent + wear - work
     course.gap += 0.0 if abs(gap) <= c.TOLERANCE * gross else gap
     course.turnover += max(abs(stored), abs(work), abs(residuals.dissipated), abs(gap))
     return work, wear
 
 
-def _work_and_wear(model: Model, step: Accepted) -> list[float]:
+def _work_and_wear(model: Model, step: Accepted, middle: Point) -> list[float]:
     """And the size of the work's terms."""
     start, end, energy = step.segment.start, step.segment.end, model.energy
     if start.x is end.x and not energy.remembers:
         return [end.energy - start.energy, 0.0, 0.0]
     if step.is_sudden:  # no rule integrates across a step in a load, but the energy shows it
         return [end.energy - start.energy + step.residuals.dissipated, 0.0, 0.0]
-    points = start, step.middle, end
+    points = start, middle, end
     terms = _WEIGHTS * (energy.load_changes(points) if step.segment.duration else 0.0)
     wear = -np.sum(_WEIGHTS * energy.history_changes(points))
     return model.ranks.sum(terms.sum(), wear, np.abs(terms).sum())

@@ -30,6 +30,7 @@ class Estimate(NamedTuple):
     culprit: str  # what has that error
     bulges: Vector | None = None
     peak: float | None = None  # the share of the step at which a probe passes both its ends
+    corrected: Point | None = None  # the chord's middle, moved onto the curve
 
 
 class Fit(NamedTuple):
@@ -75,6 +76,7 @@ class Estimator:
         # A gap from the curve answers to rtol alone, and a misfit to the chart too.
         self._gap_weight = self._reading_share / (c.CHORD_SHARE * (rtol or self._reading_share))
         self._names = ["the energy"]
+        self._middle: Point | None = None
 
     def read(self, point: Point) -> Vector:
         probes = self._model.probe(point)
@@ -88,11 +90,13 @@ class Estimator:
         segment = chord.segment
         chord.sample(QUARTERS)
         allowed = self._state_share * self._widen_ranges(chord)
-        ratio, corrections = 0.0, []
+        ratio, corrections, self._middle = 0.0, [], None
         if self._rtol is None and segment.slips and segment.norm > 0:
             ratio = _by_compliance(chord, increment) / allowed
         elif segment.slips or chord.solver.snaps:
             corrections = [self._corrected(chord, k, predictor, allowed) for k in chord.suspects()]
+            if corrections and self._course.speed and segment.slips:
+                corrections += self._overrun(chord, predictor, corrections[0][0])
         if segment.duration == 0 and segment.norm > 0:
             sagitta = _sagitta(chord, predictor)
             ratio = self._of_path(chord, sagitta)
@@ -104,7 +108,7 @@ class Estimator:
         if ratio > 1:
             return Estimate(ratio, "the state")
         readings = self._of_readings(chord, np.array(gaps))
-        return readings if readings.ratio > ratio else readings._replace(ratio=ratio)
+        return readings._replace(ratio=max(readings.ratio, ratio), corrected=self._middle)
 
     def _widen_ranges(self, chord: Chord) -> float:
         """By what the step shows, even if it fails. Returns that of the state."""
@@ -149,8 +153,21 @@ class Estimator:
         found = descent.resume(start, math.inf, once=True)
         solver.ranks.work.auxiliary_iterations += 1
         before = np.append(start.energy, chord[share].readings[1:])
-        after = self.read(Point(node.t, found.x, found.energy, found.gradient))
+        after = self.read(point := Point(node.t, found.x, found.energy, found.gradient))
+        self._middle = point if share == 0.5 else self._middle
         return np.append(self.length(found.x - start.x), self._gap_weight * np.abs(after - before))
+
+    def _overrun(self, chord: Chord, predictor: Predictor, stray: float) -> list[Vector]:
+        """A node that stops early in a step does not move in its increment, nor in the correction.
+
+        It went on at its last rate up to the kink, whose place the chord's `stray` shows.
+        """
+        segment, last = chord.segment, predictor.accepted
+        onward = segment.duration / last.extent * last.v * self._model.metric.measured
+        kink, lost = self.length(segment.change - onward), onward * (segment.change == 0)
+        if not (kink and self.length(lost)):
+            return []
+        return [self._gap_weight * self._moved(chord.points[0.5], min(2 * stray / kink, 1) * lost)]
 
     def _moved(self, point: Point, move: Vector) -> Vector:
         """The same for a known correction, but of the probes alone."""

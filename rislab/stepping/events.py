@@ -87,6 +87,10 @@ def slip(increment: Increment, radius: float, guess: Guess, may_leave: bool = Tr
     return outcome._replace(mode=mode)
 
 
+def gives_way(increment: Increment, radius: float) -> bool:
+    return slip(increment, radius, (None, False), may_leave=False).found.multiplier > 0
+
+
 def snap_of(model: Model, segment: Segment) -> Vector | None:
     """The move of the equilibrium fields, if they have given way on it: the same test, for them."""
     end, energy = segment.end, model.energy

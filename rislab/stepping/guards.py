@@ -90,7 +90,7 @@ class Guards:
 
         def message(how: str) -> str:
             return (
-                f"The body collapses under its load: {how}. So this is the limit load"
+                f"The body collapses under its load: {how}. This is then the limit load"
                 f"{model.describe_loads(end.t)}. To go past it, prescribe a displacement and not a "
                 "force. To end here as a success, give stop; to follow on, raise collapse."
             )
@@ -100,7 +100,7 @@ class Guards:
             model.dissipation.initial.box.bounded,
         )
         if abs(bend) <= jump.dissipated * c.NO_HARDENING and not bounded:
-            return message("it flows, and its energy is unbounded below")
+            return message("it flows far without hardening, so its energy seems unbounded below")
         if self._has_warned or not has_fields:
             return None
         if stiffness(model.initial) > factor * stiffness(end.x - move):

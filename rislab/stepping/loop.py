@@ -16,7 +16,6 @@ from rislab.stepping.phases import Adaptive
 from rislab.stepping.scheme import Scheme
 from rislab.stepping.settings import Settings
 from rislab.stepping.sized import Lagged, Uniform
-from rislab.system.constants import SAME_TIME
 from rislab.system.curve import Step
 from rislab.system.energy import Point
 from rislab.system.model import Model, Refiner
@@ -44,7 +43,6 @@ class Stepper:
         self._scheme: Scheme = kind(model, settings, grid) if kind else Adaptive(model, settings)
         self.model, self.settings, self.course = model, settings, self._scheme.course
         self._guards = guards.Guards(model, settings, self.course)
-        self._stops = _stops(model.corners, settings.t_end)
 
     # Trial points may overflow. That is caught on reduced values, so NumPy need not warn.
     @np.errstate(all="ignore")
@@ -64,8 +62,7 @@ class Stepper:
         return None
 
     def _attempt(self) -> Accepted | Event | Rejected | None:
-        index = int(np.searchsorted(self._stops, self.point.t, side="right"))
-        stop = float(self._stops[min(index, len(self._stops) - 1)])
+        stop = self._scheme.stops.after(self.point.t)
         try:
             while isinstance(step := self._scheme.propose(self.point, self.step.s, stop), Segment):
                 if reason := self._guards.objection(self.step):
@@ -122,7 +119,7 @@ class Stepper:
             case Accepted():
                 verdict = f"accepted, at {result.ratio:.2g} of the error allowed"
             case Rejected(cause, reason):
-                verdict = f"rejected ({cause}): {reason}"
+                verdict = f"rejected ({cause}): {reason.split('. ')[0]}"  # no remedy is due yet
             case Event(cause, early, late):
                 verdict = f"rejected ({cause}): it lies between t = {early:.9g} and {late:.9g}"
         where = self.step.k + 1, self.step.t, self.course.phase, self._scheme.tried
@@ -219,9 +216,3 @@ class Stepper:
         predictor.latest = Trace(vectors["increment"], course.extent, course.on_sphere)
         predictor.accept()
         self.step = replace(step, z=self.model.expose(self.point))
-
-
-def _stops(corners: Vector, t_end: float) -> Vector:
-    """The times to land on. Corners that differ from the next by rounding count once."""
-    times = np.append(corners[(corners > SAME_TIME * t_end) & (corners < t_end)], t_end)
-    return times[np.append(np.diff(times) > SAME_TIME * t_end, True)]

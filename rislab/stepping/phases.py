@@ -12,7 +12,8 @@ from rislab.stepping.attempts import Accepted, Event, Rejected, Segment
 from rislab.stepping.chord import Chord
 from rislab.stepping.course import Phase
 from rislab.stepping.error import Estimator
-from rislab.stepping.scheme import Scheme, time_after
+from rislab.stepping.scheme import Scheme
+from rislab.stepping.stops import time_after
 from rislab.system import constants as c
 from rislab.system.energy import Point
 from rislab.system.model import Model
@@ -42,11 +43,11 @@ class Adaptive(Scheme):
         return self._snap_solver
 
     def _resolution(self, t: float, finest: float = 0.0) -> float:
-        """To which events near `t` are located."""
-        settings = self._settings
+        """To which events near `t` are located. A long hold before must not coarsen it."""
+        settings, (count, stage) = self._settings, self.stops.stage(self._start.t)
         share = c.EVENT_SHARE * settings.rtol if settings.rtol else c.EVENT_BESIDE_TOL
-        of_time = max(share, finest) * max(t, c.EARLIEST * settings.t_end)
-        of_steps = c.LONGEST_EVENT * (self.course.longest or settings.tau0)
+        of_time = max(share, finest) * min(max(t, c.EARLIEST * settings.t_end), count * stage)
+        of_steps = c.LONGEST_EVENT * min(self.course.longest or settings.tau0, stage)
         return max(min(of_time, of_steps), 2 * settings.tau_min)
 
     def _is_brief(self, t: float, finest: float = 0.0) -> bool:
@@ -167,17 +168,22 @@ class Adaptive(Scheme):
         error = self._estimator(chord, self._solved, self.predictor)
         if error.ratio > 1:
             reason = f"the error of {error.culprit} is {error.ratio:.3g} times that allowed"
-            if not self._is_instant(segment):  # or no shorter step would be any better
+            if not self._is_least(segment):  # or no shorter step would be any better
                 result = Rejected("error", f"{reason}. Raise rtol", error.ratio)
             return self._discontinuity(segment) or result
         if error.peak and not self._is_brief(segment.end.t):
             return Event("peak", t := start.t + error.peak * segment.duration, t)
         ratio = max(result.ratio ** (2 / 3), error.ratio)  # the residuals are of third order
-        return result._replace(ratio=ratio, bulges=error.bulges)
+        return result._replace(ratio=ratio, bulges=error.bulges, corrected=error.corrected)
 
     def _is_instant(self, segment: Segment) -> bool:
         shortest = c.INSTANT * self._resolution(segment.start.t)
         return 0 < segment.duration <= max(shortest, 2 * self._settings.tau_min)
+
+    def _is_least(self, segment: Segment) -> bool:
+        """A probe that first moves in a jump has no range yet, so no step would be short enough."""
+        least = c.INSTANT * c.EVENT_BESIDE_TOL * self.course.frozen_length
+        return self._is_instant(segment) if segment.duration else segment.norm <= least
 
     def _discontinuity(self, segment: Segment) -> Event | None:
         """Which makes a step fail, however short it is."""
@@ -193,6 +199,14 @@ class Adaptive(Scheme):
             if longer is None or longer.found.norm < 2 * segment.norm:
                 return Event("jump", start.t, t, segment.norm)
         return None
+
+    def _fields_give_way(self, t: float) -> bool:
+        """Beyond a fold of the equilibrium fields, Newton's method may not find their next rest."""
+        with suppress(StepFailure):
+            if self._model.energy.has_equilibrium_fields:
+                increment = Increment(solver := self._for_snaps(), solver.point(t, self._start.x))
+                return not increment.stays and events.gives_way(increment, increment.natural_length)
+        return False
 
     def _snap(self, segment: Segment, move: Vector) -> Event:
         length = self._for_snaps().metric.length(move, self._model.ranks)
@@ -243,9 +257,12 @@ class Adaptive(Scheme):
             return least < course.radius < math.inf
         if self.predictor.latest.on_sphere and not course.is_frozen:
             self.predictor.forget_latest()
-        is_stuck = rejected.cause == "solver" and self._is_brief(t + self.tried)
-        if is_stuck and not course.is_frozen and self._model.diagnose(self._start):
-            return False  # shorter steps would only creep
+        if rejected.cause == "solver" and self._is_brief(t + self.tried) and not course.is_frozen:
+            if self._model.diagnose(self._start):  # shorter steps would only creep
+                return False
+            if not course.is_entering and self._fields_give_way(t + self.tried):
+                self._turn_to(Event("snap", t, t + self.tried))
+                return True
         if course.is_entering:  # come closer, and try again
             course.phase, self.tried = Phase.LOCATE, min(course.late - t, self._resolution(t))
         course.size = factor * self.tried

@@ -3,8 +3,6 @@
 import math
 from abc import ABC, abstractmethod
 
-import numpy as np
-
 from rislab.increment.predictor import Predictor
 from rislab.increment.solver import Guess, Increment, Outcome, Solver
 from rislab.stepping.attempts import Accepted, Event, Rejected, Segment
@@ -12,21 +10,12 @@ from rislab.stepping.chord import Chord
 from rislab.stepping.course import Course, Phase
 from rislab.stepping.residuals import integrate
 from rislab.stepping.settings import Settings
+from rislab.stepping.stops import Stops
 from rislab.system import constants as c
 from rislab.system.energy import Point
 from rislab.system.model import Model
 from rislab.system.ranks import Vector
 from rislab.system.spacing import Spacing
-
-
-def slack(size: float, stop: float) -> float:
-    """A time this close to `stop` is on it, so that rounding leaves no sliver of a step."""
-    return c.SLIVER * size + c.SAME_TIME / 10 * stop
-
-
-def time_after(t: float, duration: float, stop: float) -> float:
-    later = max(t + duration, float(np.nextafter(t, np.inf)))
-    return stop if later >= stop - slack(duration, stop) else later
 
 
 class Scheme(ABC):
@@ -37,7 +26,7 @@ class Scheme(ABC):
 
     def __init__(self, model: Model, settings: Settings) -> None:
         self._settings, self.course = settings, Course(settings.tau0)
-        self._corners = set(model.corners.tolist())
+        self.stops = Stops(model.corners, settings.t_end)
         t_end, gap = settings.t_end, settings.load_spacing
         found = None if gap else model.load_spacing(t_end)
         self._spacing = found or Spacing.even(gap or c.FINEST_SPACING * t_end)
@@ -85,7 +74,7 @@ class Scheme(ABC):
         course.duration = segment.duration
         course.frozen_length = 0.0 if segment.duration else course.frozen_length + segment.length
         course.speed = segment.norm / segment.duration if segment.slips else 0.0
-        is_corner = segment.end.t in self._corners
+        is_corner = segment.end.t == self.stops.after(segment.start.t)
         course.is_smooth = segment.slips and course.extent > 0 and not is_corner
         if course.phase == Phase.LOCATE and segment.slips and segment.end.t < course.late:
             return

@@ -9,8 +9,9 @@ from rislab.increment.solver import Increment, Outcome
 from rislab.stepping import events
 from rislab.stepping.attempts import Accepted, Event, Rejected, Segment
 from rislab.stepping.course import Phase
-from rislab.stepping.scheme import Scheme, slack, time_after
+from rislab.stepping.scheme import Scheme
 from rislab.stepping.settings import Settings
+from rislab.stepping.stops import slack, time_after
 from rislab.system import constants as c
 from rislab.system.energy import Point
 from rislab.system.model import Model

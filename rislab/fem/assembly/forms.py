@@ -7,9 +7,9 @@ kernels one id.
 """
 
 import fcntl
-import os
 import functools
 import operator
+import os
 from collections.abc import Collection, Hashable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -172,7 +172,7 @@ def _exclusive(cache: Path, ranks: MpiRanks) -> Iterator[None]:
                 lock = stack.enter_context((cache / "lock").open("a"))
                 with suppress(OSError):  # without locks, a mark may belong to a living process
                     fcntl.flock(lock, fcntl.LOCK_EX)
-                    names = set(os.listdir(cache))  # a tenth of the time of iterdir
+                    names = {entry.name for entry in os.scandir(cache)}  # faster than iterdir
                     for name in names:
                         if name.endswith(".c") and f"{name}.cached" not in names:
                             (cache / name).unlink()
