@@ -117,14 +117,10 @@ class Estimator:
         if segment.duration > 0 or not course.lows:
             course.take_in(0.0, chord[0.0].readings)
         if segment.slips:  # what a jump passes through does not count
-            self.take_in_trial(distance, chord[0.0].readings, chord[1.0].readings)
+            course.take_in(distance, chord[1.0].readings)
         elif chord.solver.snaps:
             course.state_range = max(course.state_range, distance)
         return max(course.state_range, distance)
-
-    def take_in_trial(self, distance: float, before: Vector, after: Vector) -> None:
-        """A step that is too long can overshoot, so its readings count only in part."""
-        self._course.take_in(distance, before + c.TRIAL_SHARE * (after - before))
 
     def _of_path(self, chord: Chord, sagitta: Vector) -> float:
         """In a jump, whose own length is the measure."""

@@ -182,8 +182,10 @@ class Adaptive(Scheme):
 
     def _is_least(self, segment: Segment) -> bool:
         """A probe that first moves in a jump has no range yet, so no step would be short enough."""
+        if segment.duration:
+            return self._is_instant(segment)
         least = c.INSTANT * c.EVENT_BESIDE_TOL * self.course.frozen_length
-        return self._is_instant(segment) if segment.duration else segment.norm <= least
+        return self.course.failures > 0 and self.course.radius <= least
 
     def _discontinuity(self, segment: Segment) -> Event | None:
         """Which makes a step fail, however short it is."""
@@ -226,8 +228,8 @@ class Adaptive(Scheme):
             if outcome := self._foresee(float(t)):
                 found = outcome.found
                 end = Point(min(float(t), self._stop), found.x, found.energy, found.gradient)
-                readings = map(self._estimator.read, (self._start, end))
-                return self._estimator.take_in_trial(found.norm, *readings)
+                before, after = map(self._estimator.read, (self._start, end))
+                return self.course.take_in(found.norm, before + c.TRIAL_SHARE * (after - before))
         return None
 
     def retry(self, result: Event | Rejected) -> bool:
