@@ -65,6 +65,11 @@ class Course:
         """Whether the next step opens a jump, a snap or a departure. It then ends at `late`."""
         return self.phase not in (Phase.ADVANCE, Phase.LOCATE) and self.late > 0
 
+    def lacks_range(self, readings: Vector) -> bool:
+        """Whether the state, or one of these that has changed, has none so far."""
+        ends = zip(self.lows, self.highs, readings.tolist(), strict=False)
+        return not self.state_range or any(low == high != now for low, high, now in ends)
+
     def take_in(self, distance: float, readings: Vector) -> None:
         """Widen the ranges by a point on or near the curve."""
         self.state_range = max(self.state_range, distance)

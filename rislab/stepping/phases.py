@@ -163,7 +163,7 @@ class Adaptive(Scheme):
             return result
         if isinstance(result, Rejected):
             return self._discontinuity(segment) or result
-        if segment.slips and segment.norm > 0 and not course.state_range:
+        if segment.slips and segment.norm > 0 and course.lacks_range(chord[1.0].readings):
             self._learn_ranges()
         error = self._estimator(chord, self._solved, self.predictor)
         if error.ratio > 1:
@@ -222,7 +222,7 @@ class Adaptive(Scheme):
         return None
 
     def _learn_ranges(self) -> None:
-        """As the state first moves. Else the first steps would be their own measure."""
+        """As the state or a probe first moves. Else the first steps would be their own measure."""
         rest = self._settings.t_end - self._start.t
         for t in self._start.t + rest / 2.0 ** np.arange(1, math.log2(c.FINE) + 1):
             if outcome := self._foresee(float(t)):
