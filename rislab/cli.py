@@ -50,7 +50,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("rislab", description="Solve rate-independent systems.")
     parser.add_argument("--version", action="version", version=f"rislab {rislab.__version__}")
-    commands = parser.add_subparsers(required=True, metavar="run|plot")
+    commands = parser.add_subparsers(required=True, metavar="run|plot|mesh")
 
     # Abbreviations would turn every new flag into a break.
     run = commands.add_parser(
@@ -101,7 +101,14 @@ def _parser() -> argparse.ArgumentParser:
     plot.add_argument("folder", type=Path, metavar="DIR")
     plot.add_argument("--animate", action="store_true", help="also animate the field along s")
     plot.add_argument("--show-mesh", action="store_true", help="draw the edges of the cells")
-    for command in (run, plot):
+
+    mesh = commands.add_parser("mesh", help="show what is read from a mesh", allow_abbrev=False)
+    mesh.set_defaults(command=_mesh)
+    mesh.add_argument("file", type=Path, metavar="FILE")
+    mesh.add_argument("--tags", type=Path, metavar="FILE", help="a second XDMF file, with groups")
+    mesh.add_argument("--picture", type=Path, metavar="FILE", help="draw the groups, as into a.png")
+    mesh.add_argument("--groups", nargs="+", metavar="NAME", help="draw only these")
+    for command in (run, plot, mesh):
         command.add_argument("--traceback", action="store_true", help="show an error's traceback")
     return parser
 
@@ -169,6 +176,25 @@ def _plot(arguments: argparse.Namespace) -> None:
     if announced_rank() == 0:
         draw_folder(arguments.folder, arguments.animate, arguments.show_mesh)
         print(f"The pictures are in {arguments.folder}")
+
+
+def _mesh(arguments: argparse.Namespace) -> None:
+    from rislab.input.meshes.formats import read_clean
+    from rislab.output.mesh_picture import draw_mesh
+    from rislab.output.mesh_report import describe
+
+    if arguments.groups and not arguments.picture:
+        raise InputError("--groups chooses what is drawn. Give --picture too.")
+    if announced_rank() > 0:
+        return
+    mesh = read_clean(arguments.file, arguments.tags)
+    print(describe(mesh), flush=True)
+    for doubt in mesh.doubts:
+        warnings.warn(doubt, stacklevel=1)
+    if arguments.picture:
+        left_out = draw_mesh(mesh, arguments.picture, arguments.groups)
+        more = f", without {left_out} of the groups: choose with --groups" if left_out else ""
+        print(f"The picture is in {arguments.picture}{more}")
 
 
 def _report(error: BaseException, arguments: argparse.Namespace) -> None:

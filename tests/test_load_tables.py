@@ -2,6 +2,7 @@
 
 import io
 import itertools
+import sys
 import zipfile
 
 import numpy as np
@@ -9,7 +10,7 @@ import openpyxl
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import spring
+from support import execute, spring
 
 import rislab
 from rislab.input.text import TEXT_LIMIT
@@ -276,3 +277,103 @@ def test_what_is_too_large_or_endless_is_refused(read, tmp_path):
     for text in ("\n" * 5_000_001, "0," * 50_001):
         with pytest.raises(rislab.InputError, match="5,000,000 lines of 100,000 characters"):
             read(text)
+
+
+LOG = "0,0\n1,4.5\n2,1.5\n3,2\n"
+NUMBERED = "".join(f"{k},{row}\n" for k, row in enumerate(LOG.split(), 1))
+
+
+@pytest.mark.parametrize(
+    ("content", "columns"),
+    [
+        ("Mass,4100\n\nDay,Time,Force\nd,s,kN\n" + NUMBERED, ("Time", "Force")),
+        ("Mass,4100\n\nDay,Time,Force\n" + NUMBERED, (1, 2)),
+        (
+            "No,Width,Depth\n" + "1,12.5,3.5\n" * 9 + "\nNo,Time,Force\n" + NUMBERED,
+            ("Time", "Force"),
+        ),
+        (
+            "No,Time,Force,Area\n1,3,2,9\n\n1,Time,Force\n," + LOG.replace("\n", "\n,"),
+            ("Time", "Force"),
+        ),
+        ("No,Time,Force,Area\n1,3,2,9\n\n1,Time,Force\n," + LOG.replace("\n", "\n,"), (1, 2)),
+        ("Width,Depth\n12.5,3.5\n\nTime,Force\n" + LOG, None),
+        (NUMBERED + "Total,6,8\n", (1, 2)),
+        (NUMBERED + "\nMean,1.5,2\nMax,3,4.5\n", (1, 2)),
+        (NUMBERED.replace("3,2,", "Subtotal,1,4.5\n3,2,"), (1, 2)),
+        (NUMBERED + "Yhteensä,6,8\n", (1, 2)),
+        (NUMBERED + ",6,8\n", (1, 2)),
+        (LOG + "Total,8\n", None),
+        ("a,0,0\nmax,1,4.5\nmin,2,1.5\nend,3,2\n", (1, 2)),
+        (LOG.replace("3,2", "3,2,total"), None),
+        (LOG.replace("\n", "\n" * 20_000), None),
+        ("Strain\n0\n4.5\n1.5\n2\n", (None, "strain")),
+        ("0\n4,5\n1,5\n2\n", (None, 0)),
+        ("No,Time,Force\n" + NUMBERED + "Sum,6,8\n", (None, "Force")),
+    ],
+    ids=lambda value: str(value)[:16],
+)
+def test_the_log_is_found_among_what_stands_round_it(read, content, columns):
+    history = read(content, columns=columns)
+    assert (history.corners.tolist(), history.values.tolist()) == ([0, 1, 2, 3], [0, 4.5, 1.5, 2])
+
+
+def test_doubt_about_a_table_without_times(read):
+    with pytest.raises(rislab.InputError, match=r"columns=\(None, 0\)"):
+        read("0\n1\n2\n")
+    with pytest.raises(rislab.InputError, match="decimal mark, or may part two columns"):
+        read("0,0\n4,5\n", columns=(None, 0))
+    for mark, last in {",": 4.5, ".": 4}.items():
+        assert read("0,0\n4,5\n", columns=(None, 0), decimal=mark).values[-1] == last
+    for lost in ("0\n#N/A\n2\n", "#DIV/0!\n1\n2\n", "0\nx\n2\n", "0\n1\nnan\n"):
+        with pytest.raises(rislab.InputError, match="not a plain number"):
+            read(lost, columns=(None, 0))
+
+
+@pytest.mark.parametrize(
+    ("cell", "named"), [("=2*C2", "value is not stored"), ("#DIV/0!", "more than two")]
+)
+def test_a_column_without_values_is_not_passed_over(read, cell, named):
+    rows = [("time", "force", "stroke"), *((k, cell, k % 2) for k in range(3))]
+    with pytest.raises(rislab.InputError, match=f"line 2 .*{named}"):
+        read(workbook(Data=rows))
+    with pytest.raises(rislab.InputError, match="line 2 "):
+        read(workbook(Data=rows), columns=("time", "force"))
+    assert read(workbook(Data=rows), columns=("time", "stroke")).values.tolist() == [0, 1, 0]
+
+
+def test_a_formatted_cell_far_below_the_data(read):
+    book, content = openpyxl.Workbook(), io.BytesIO()
+    for row in zip(TIMES, VALUES, strict=True):
+        book.active.append(row)
+    book.active.cell(100_000, 1).number_format = "0.0"
+    book.save(content)
+    assert_clean(read(content.getvalue()))
+
+
+READING = """
+import resource, sys, psutil, rislab
+if len(sys.argv) > 2:
+    limit = psutil.Process().memory_info().vms + int(sys.argv[2])
+    resource.setrlimit(resource.RLIMIT_AS, (limit, limit))
+try:
+    print(rislab.LoadHistory.read(sys.argv[1], columns=(0, 1), thin=0.5).corners[-1])
+except rislab.InputError as error:
+    print(error)
+print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024)
+"""
+
+
+@pytest.mark.long
+def test_a_table_of_90_mb_takes_under_1_gb_and_a_lack_of_memory_is_named(tmp_path):
+    count, path = 4_900_000, tmp_path / "log.csv"
+    with path.open("w") as file:
+        file.write("Zeit;Kraft in µN €\n")
+        file.writelines(
+            f"{k // 100},{k % 100:02};{k // 1000},{k % 99991:05}\n" for k in range(count)
+        )
+    assert path.stat().st_size > 90e6
+    end, peak = execute(sys.executable, "-c", READING, path).stdout.split()
+    assert float(end) == (count - 1) / 100
+    assert int(peak) < 1e9
+    assert "not enough memory" in execute(sys.executable, "-c", READING, path, 150_000_000).stdout

@@ -12,8 +12,7 @@ from test_load_tables import FORMS
 from test_other_meshes import DECK, TOP
 
 import rislab
-from rislab.input.meshes.formats import read_any
-from rislab.input.meshes.raw_mesh import clean
+from rislab.input.meshes.formats import read_clean
 
 WORDS = [
     b"",
@@ -48,8 +47,7 @@ def mutated(content, chance):
 
 
 def read_mesh_file(path, chance):
-    curved = chance.random() < 0.2
-    clean(read_any(path, curved=curved), path, curved)
+    read_clean(path, curved=chance.random() < 0.2)
 
 
 def read_table(path, chance):

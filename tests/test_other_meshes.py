@@ -1,4 +1,4 @@
-"""The mesh files that meshio reads. All cover the rectangle of tests/data/make_meshes.py."""
+"""Mesh files other than Gmsh's and XDMF. All cover the rectangle of tests/data/make_meshes.py."""
 
 import meshio
 import netCDF4
@@ -87,7 +87,16 @@ def test_an_abaqus_deck(shared_path):
 @pytest.mark.parametrize(
     ("old", "new", "named"),
     [
-        ("*End Instance", "5., 0., 0.\n*End Instance", "INSTANCE cards .* one part"),
+        ("*End Instance", "5.\n6.\n*End Instance", "other data than one shift"),
+        ("*End Part", "*NGEN\n10, 30\n*End Part", "line 18 .* made or moved by a rule"),
+        ("*Node Output", "*Imperfection, file=modes", "made or moved by a rule"),
+        ("nset=Bottom", "system=S", "neither rectangular nor cylindrical"),
+        (" 20, 1., 0.", " 20, <width>, 0.", "line 7 .*'<width>' is no number"),
+        ("60, 50", "60, 51", "element 7 has the undefined node 51"),
+        ("60, 50", "60", "element 7 has fewer than the 4 nodes"),
+        ("CPE4R", "CPE3", "element 7 has more than the 3 nodes"),
+        ("part=Plate", "part=Plait", "part Plait is not defined"),
+        ("*End Assembly", "*Surface, name=a\nPlate-1.7, S5\n*End Assembly", "has no face S5"),
         ("*End Part", "*End Part\n*Part, name=Other", "PART cards"),
         ("top.inp", "a.inp", "includes a.inp more than once"),
         ("top.inp", "none.inp", "Cannot read .*none.inp"),

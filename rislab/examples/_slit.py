@@ -10,6 +10,7 @@ from rislab.errors import InputError
 from rislab.fem import Domain
 from rislab.fem.meshes.domain import distribute
 from rislab.fem.meshes.memory import check_size
+from rislab.input.meshes.cleaning import clean
 from rislab.input.meshes.groups import Group, Named
 from rislab.input.meshes.raw_mesh import Block, RawMesh
 
@@ -21,7 +22,7 @@ def slit_square(cells: int, comm: MPI.Comm = MPI.COMM_WORLD) -> Domain:
     if cells % 2:
         raise InputError(f"The notch does not fit {cells} cells a side. Give an even number.")
     check_size(3 * (cells + 1) ** 2, 2, comm)
-    return distribute(lambda: _raw(cells), Path("the notched square"), comm)
+    return distribute(lambda: clean(_raw(cells), Path("the notched square")), comm)
 
 
 def _raw(cells: int) -> RawMesh:

@@ -35,6 +35,7 @@ _CELLS = {
     "tetrahedron": (10, [0, 1, 2, 3]),
     "hexahedron": (12, [0, 1, 3, 2, 4, 5, 7, 6]),
 }
+_TRIQUADRATIC_HEXAHEDRON = 29  # Lagrange's has an order that depends on the file's version
 _TYPES = {"float64": "Float64", "int32": "Int32", "uint8": "UInt8"}
 _HEAD = (
     '<?xml version="1.0"?>\n<VTKFile type="{}" version="1.0" byte_order="LittleEndian" '
@@ -73,6 +74,8 @@ class _Grid:
         else:
             listed, kinds, points = plot.vtk_mesh(space)
             cells = listed.reshape(count, space.dofmap.list.shape[1] + 1)[:, 1:]
+            if topology.cell_name() == "hexahedron":
+                kinds = np.full(count, _TRIQUADRATIC_HEXAHEDRON)
         self.point_count = len(points)
         self.points = _encode("Points", points, level=1)
         arrays = {

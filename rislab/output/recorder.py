@@ -116,7 +116,7 @@ class Recorder:
         if refiner := self._model.refiner:
             with ranks.together():
                 pieces = checkpoint.read_pieces(folder, manifest, ranks)
-            self._stepper.adopt(refiner.restore(manifest["mesh"], pieces))
+            self._stepper.adopt(refiner.restore(manifest["mesh"], pieces, version))
         keys = self._model.storage.keys(version)
         with ranks.together():
             vectors = checkpoint.read_vectors(folder, manifest, keys)

@@ -31,4 +31,8 @@ def read_frame(path: Path) -> Any:
         raise damaged(path, error) from error
     if "z" not in grid.array_names:
         raise damaged(path, "it holds no state")
+    if grid.n_cells and grid.celltypes[0] == pyvista.CellType.LAGRANGE_HEXAHEDRON:
+        # Up to format 4 they were written in the new order, into a file of the old version.
+        cells = grid.cells.reshape(grid.n_cells, -1)[:, [*range(19), 20, 19, *range(21, 28)]]
+        grid.SetCells(grid.celltypes[0], pyvista.CellArray(cells.ravel()))
     return grid

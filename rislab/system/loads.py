@@ -49,7 +49,7 @@ class LoadHistory:
         cls,
         path: str | os.PathLike[str],
         *,
-        columns: Sequence[int | str] | None = None,
+        columns: Sequence[int | str | None] | None = None,
         decimal: str | None = None,
         sheet: str | None = None,
         equal_times: str | None = None,
@@ -61,12 +61,19 @@ class LoadHistory:
         Where the file leaves doubt, `columns` picks the two by heading or by index from 0,
         `decimal` is "." or ",", `sheet` is a name, and `equal_times` is "merge" or "step". `shift`
         counts time from the first row. `thin` drops rows as far as the load stays that near to all.
+        With `columns=(None, value)`, the time of a row is its number, from 0.
         """
         if thin is not None and not (isinstance(thin, int | float) and 0 <= thin < math.inf):
             raise InputError(f"thin is {thin!r}. Give a tolerance, in the unit of the values.")
-        times, values = corners_of(read_table(Path(path), columns, decimal, sheet), equal_times)
-        if thin is not None:
-            times, values = thinned(times, values, thin)
+        try:
+            times, values = corners_of(read_table(Path(path), columns, decimal, sheet), equal_times)
+            if thin is not None:
+                times, values = thinned(times, values, thin)
+        except MemoryError:
+            raise InputError(
+                f"There is not enough memory to read {path}: a table takes up to ten times its "
+                "size. Save fewer rows or columns, or ask for more memory."
+            ) from None
         if len(times) > _LONG_LOG:
             warnings.warn(
                 f"{path} gives {len(times):,} corners, and a run takes a step for each. Give "

@@ -88,7 +88,9 @@ class Refiner(Protocol):
     def snapshot(self) -> tuple[list[float], dict[str, NDArray[Any]]]:
         """What it has learnt, and this rank's piece of the mesh."""
 
-    def restore(self, ranges: list[float], pieces: Sequence[Mapping[str, Any]]) -> "Model":
+    def restore(
+        self, ranges: list[float], pieces: Sequence[Mapping[str, Any]], version: int
+    ) -> "Model":
         """On a stored mesh. Each rank gives some of its pieces, in their order."""
 
 

@@ -20,6 +20,7 @@ from rislab.fem.meshes.refinement import (
     TooManyNodes,
     cell_sizes,
     refined,
+    relabelled,
 )
 from rislab.fem.model import FormModel
 from rislab.fem.ranks import MpiRanks
@@ -107,6 +108,13 @@ class _Refiner:
     def snapshot(self) -> tuple[list[float], dict[str, NDArray[Any]]]:
         return self._meshes.ranges.tolist(), self._piece().arrays()
 
-    def restore(self, ranges: list[float], pieces: Sequence[Mapping[str, Any]]) -> Model:
+    def restore(
+        self, ranges: list[float], pieces: Sequence[Mapping[str, Any]], version: int
+    ) -> Model:
         self._meshes.ranges = np.array(ranges)
-        return self._meshes.enter(self._piece().replaced_by(pieces).distributed(self._domain))
+        own = self._piece()
+        if version >= 5:
+            return self._meshes.enter(own.replaced_by(pieces).distributed(self._domain))
+        # The readers of mesh files numbered the labels otherwise.
+        bare = own._replace(labels={}).replaced_by(pieces).distributed(self._domain)
+        return self._meshes.enter(relabelled(bare.mesh, self._domain))

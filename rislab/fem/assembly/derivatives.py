@@ -15,7 +15,7 @@ from ufl.algorithms import expand_derivatives
 from rislab.fem.assembly import amplitudes, dead_loads, forms
 from rislab.fem.assembly.degree import polynomial_degree
 from rislab.fem.assembly.region import Region
-from rislab.fem.assembly.unknowns import Group, Unknowns
+from rislab.fem.assembly.unknowns import Group, Unknowns, lives_on_cells
 from rislab.fem.assembly.vectors import LinearForm
 from rislab.fem.ranks import MpiRanks
 from rislab.system.ranks import Vector, Work
@@ -40,8 +40,11 @@ class _EnergyAndGradient:
 
     def __init__(self, form: ufl.Form, unknowns: Unknowns, ranks: MpiRanks) -> None:
         self._size = unknowns.size
-        # A quadrature element would force its rule on all integrals.
-        carrier = next((each for each in unknowns.groups if not each.element.is_quadrature), None)
+        # A quadrature element would force its rule on all integrals, and one on cells has no
+        # value at a vertex.
+        at_points = bool(form.integrals_by_type("vertex"))
+        fit = (g for g in unknowns.groups if not (at_points and lives_on_cells(g.element)))
+        carrier = next((each for each in fit if not each.element.is_quadrature), None)
         self._parts: list[tuple[Group | None, bool, LinearForm]] = []
         for group in unknowns.groups:
             carries = group is carrier

@@ -1,8 +1,9 @@
 """A mesh from a file, with its regions and boundaries."""
 
+import difflib
 import os
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -18,12 +19,16 @@ from numpy.typing import NDArray
 from rislab.errors import InputError
 from rislab.fem.meshes.memory import check_size
 from rislab.fem.ranks import MpiRanks
-from rislab.input.meshes.formats import is_gmsh, read_any
-from rislab.input.meshes.groups import Catalogue, Group
-from rislab.input.meshes.raw_mesh import DIMENSIONS, CleanMesh, RawMesh, clean
+from rislab.input.meshes.cleaning import CleanMesh
+from rislab.input.meshes.formats import is_gmsh, read_clean
+from rislab.input.meshes.groups import Catalogue, Group, Source
+from rislab.input.meshes.raw_mesh import joined, partition
+from rislab.input.meshes.shapes import DIMENSIONS
 
 type Key = str | int
 type PathLike = str | os.PathLike[str]
+
+_KEYS_SHOWN = 40
 
 
 class Domain:
@@ -38,10 +43,11 @@ class Domain:
         self.mesh = mesh
         self._dimension = mesh.topology.dim
         self._labels, self._catalogues = labels, catalogues
+        self._places: dict[int, dict[int, NDArray[np.int64]]] = {}  # of each label, by dimension
 
     def __repr__(self) -> str:
         topology = self.mesh.topology
-        regions, boundaries = (self._catalogues[self._dimension - k].keys() for k in (0, 1))
+        regions, boundaries = (_some(self._catalogues[self._dimension - k].keys()) for k in (0, 1))
         return (
             f"<Domain: {topology.index_map(self._dimension).size_global:,} {topology.cell_name()} "
             f"cells; regions {regions}; boundaries {boundaries}>"
@@ -82,20 +88,44 @@ class Domain:
     def dofs(self, space: Any, *groups: Key) -> Any:
         """For `fem.dirichletbc`: the unknowns on some groups, or on the whole boundary.
 
-        The groups may be of any dimension. Of several with one name or number, the facets count.
+        The groups may be of any dimension. Of several with one name or number, a set of nodes
+        counts, and else the facets.
         """
         facet = self._dimension - 1
         if not groups:
             return fem.locate_dofs_topological(space, facet, self.facets())
-        found = []
+        found: list[Any] = []
         for group in groups:
+            if self._catalogues[0].of_nodes(group, Source.SPANNED) or self._halves(group):
+                found += self._dofs_of_nodes(space, group)
+                continue
             order = dict.fromkeys([facet, *range(self._dimension + 1)])
-            present = [each for each in order if self._catalogues[each].labels(group)] or [facet]
-            # A set of nodes may have some that lie on none of its facets.
-            for dimension in present if self._catalogues[0].has_node_set(group) else present[:1]:
-                entities = self._entities(dimension, (group,))
-                found.append(fem.locate_dofs_topological(space, dimension, entities))
+            dimension = next((k for k in order if self._catalogues[k].labels(group)), facet)
+            entities = self._entities(dimension, (group,))
+            found.append(fem.locate_dofs_topological(space, dimension, entities))
         return np.unique(np.concatenate(found, axis=-1), axis=-1)
+
+    def _halves(self, group: Key) -> bool:
+        return any(each.of_nodes(group, Source.HALVED) for each in self._catalogues)
+
+    def _dofs_of_nodes(self, space: Any, group: Key) -> Iterator[Any]:
+        topology = self.mesh.topology
+        for dimension, catalogue in enumerate(self._catalogues):
+            if labels := catalogue.of_nodes(group, Source.SPANNED):
+                entities = self._labelled(dimension, labels)
+                yield fem.locate_dofs_topological(space, dimension, entities)
+            if labels := catalogue.of_nodes(group, Source.HALVED):
+                entities = self._labelled(dimension, labels)
+                topology.create_connectivity(dimension, dimension - 1)
+                topology.create_connectivity(dimension - 1, self._dimension)
+                rim = dolfinx.mesh.compute_incident_entities(
+                    topology, entities, dimension, dimension - 1
+                )
+                whole, outer = (
+                    np.asarray(fem.locate_dofs_topological(space, *each))
+                    for each in ((dimension, entities), (dimension - 1, rim))
+                )
+                yield whole[..., ~np.isin(np.atleast_2d(whole)[0], np.atleast_2d(outer)[0])]
 
     def by_region(self, values: Mapping[Key, float], default: float | None = None) -> fem.Function:
         """A function with one value a region. Where regions overlap, the later one counts."""
@@ -118,7 +148,7 @@ class Domain:
                 role = "region" if dimension == self._dimension else "boundary"
                 keys = catalogue.keys()
                 remedy = (
-                    f"Choose from {keys}"
+                    f"Choose from {_some(keys, group)}"
                     if keys
                     else "Add physical groups (MSH 2.2 loses them under SaveAll)"
                 )
@@ -128,13 +158,27 @@ class Domain:
     def _entities(self, dimension: int, groups: tuple[Key, ...]) -> NDArray[np.int32]:
         if not groups:
             raise InputError("No region is given. Give one or more names or numbers.")
-        labels = self._required(dimension, groups)
+        return self._labelled(dimension, self._required(dimension, groups))
+
+    def _labelled(self, dimension: int, labels: Iterable[int]) -> NDArray[np.int32]:
         tags = self._labels[dimension]
-        return np.array(tags.indices[np.isin(tags.values, labels)], dtype=np.int32)
+        if dimension not in self._places:
+            self._places[dimension] = dict(partition(tags.values))
+        places = self._places[dimension]
+        return tags.indices[np.sort(joined(places[each] for each in labels if each in places))]
 
     def _measure(self, kind: str, dimension: int, groups: tuple[Key, ...]) -> ufl.Measure:
         part = tuple(self._required(dimension, groups)) or "everywhere"
         return ufl.Measure(kind, self.mesh, part, subdomain_data=self._labels.get(dimension))
+
+
+def _some(keys: list[Key], meant: Key = "") -> str:
+    """All, or of very many those that are most like the one that was `meant`."""
+    if len(keys) <= _KEYS_SHOWN:
+        return str(keys)
+    names = [key for key in keys if isinstance(key, str)]
+    shown = difflib.get_close_matches(str(meant), names, _KEYS_SHOWN // 4) or keys[:_KEYS_SHOWN]
+    return f"{shown} and {len(keys) - len(shown):,} more, which `rislab mesh` lists"
 
 
 def read_mesh(
@@ -150,23 +194,26 @@ def read_mesh(
     second order keep their shape.
     """
     second = None if tags is None else Path(tags)
-    return distribute(lambda: read_any(Path(path), second, curved), Path(path), comm, curved)
+    return distribute(lambda: read_clean(Path(path), second, curved), comm, is_gmsh(Path(path)))
 
 
-def distribute(
-    make: Callable[[], RawMesh], path: Path, comm: MPI.Comm, curved: bool = False
-) -> Domain:
-    """Only rank 0 calls `make`. `path` names the mesh in messages, and tells its node order."""
+def distribute(make: Callable[[], CleanMesh], comm: MPI.Comm, by_gmsh: bool = False) -> Domain:
+    """Only rank 0 calls `make`. Curved cells have their nodes in VTK's order, or in Gmsh's."""
     ranks, source, outline, degree = MpiRanks(comm), None, None, 1
     with ranks.together():
         if comm.rank == 0:
-            raw = make()
-            source = clean(raw, path, curved)
-            outline = source.kind, source.points.shape, _outline(source), raw.names, source.doubt
+            source = make()
+            outline = (
+                source.kind,
+                source.points.shape,
+                _outline(source),
+                source.names,
+                source.doubts,
+            )
             degree = 1 if source.curved_cells is None else 2
-    kind, (node_count, axes), layout, names, doubt = comm.bcast(outline)
-    if doubt:
-        warnings.warn(doubt, stacklevel=2)
+    kind, (node_count, axes), layout, names, doubts = comm.bcast(outline)
+    for doubt in doubts:
+        warnings.warn(doubt, stacklevel=3)
     dimension = DIMENSIONS[kind]
     check_size(node_count, dimension, comm)
 
@@ -181,7 +228,7 @@ def distribute(
     cells = entities(dimension)[0]
     if element.degree == 2:
         count = element.dim // axes
-        reorder = dolfinx.cpp.io.perm_gmsh if is_gmsh(path) else dolfinx.cpp.io.perm_vtk
+        reorder = dolfinx.cpp.io.perm_gmsh if by_gmsh else dolfinx.cpp.io.perm_vtk
         cells = np.empty((0, count), dtype=np.int64)
         if source is not None and source.curved_cells is not None:
             cells = source.curved_cells
@@ -204,15 +251,18 @@ def distribute(
     return Domain(mesh, labels, catalogues)
 
 
-def partitioner() -> Callable[..., Any]:
-    """With the ghosts that integrals over inner facets need."""
+def partitioner(links: int | None = 2) -> Callable[..., Any]:
+    """With the ghosts that integrals over inner facets need. `links` is the most cells at one."""
     # DOLFINx prefers ParMETIS, which fails on a rank whose cells have no neighbours.
     graph = [dolfinx.graph.partitioner_scotch()] if dolfinx.has_ptscotch else []
-    return dolfinx.mesh.create_cell_partitioner(*graph, dolfinx.mesh.GhostMode.shared_facet, 2)
+    return dolfinx.mesh.create_cell_partitioner(*graph, dolfinx.mesh.GhostMode.shared_facet, links)
 
 
 def partitioned(comm: MPI.Comm, cells: Any, element: ufl.Mesh, points: Any) -> dolfinx.mesh.Mesh:
-    mesh = dolfinx.mesh.create_mesh(comm, cells, element, points, partitioner())
+    # Any number of bars may meet at a joint, or of sheets at an edge.
+    dimension = element.topological_dimension
+    links: Any = None if dimension < max(points.shape[1], 2) else 2
+    mesh = dolfinx.mesh.create_mesh(comm, cells, element, points, partitioner(links), links)
     mesh.topology.create_connectivity(mesh.topology.dim - 1, mesh.topology.dim)
     return mesh
 

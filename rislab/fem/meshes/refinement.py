@@ -7,6 +7,7 @@ import basix
 import dolfinx
 import numpy as np
 from numpy.typing import NDArray
+from scipy.spatial import KDTree
 
 from rislab.errors import InputError
 from rislab.fem.meshes.domain import Domain
@@ -22,6 +23,7 @@ from rislab.fem.meshes.pieces import (
 from rislab.system.ranks import Indices, Mask, Vector
 
 SIZE_ROUNDING = 1 + 1e-9
+_ON_A_FACE = 1e-8  # in barycentric coordinates: above rounding, and below 25 halvings
 
 
 class TooManyNodes(Exception):
@@ -79,6 +81,34 @@ def refined(
     sources = finer.mesh.topology.original_cell_index
     first = domain.mesh.topology.index_map(mesh.topology.dim).local_range[0]
     return finer, Ancestry(fetch(comm, first + ancestors, sources), fetch(comm, within, sources))
+
+
+def relabelled(mesh: dolfinx.mesh.Mesh, coarse: Domain) -> Domain:
+    """A refinement of `coarse` with its groups, found by where the cells lie."""
+    comm, points = mesh.comm, corners(mesh)
+    old_points = np.concatenate(comm.allgather(corners(coarse.mesh)))
+    tree, ancestors = KDTree(old_points.mean(axis=1)), np.full(len(points), -1)
+    for place in range(1, len(old_points) + 1):  # the nearest first
+        if not len(lost := np.flatnonzero(ancestors < 0)):
+            break
+        near = tree.query(points[lost].mean(axis=1), [place])[1][:, 0]
+        within = _barycentric(points[lost], old_points[near])
+        gaps = np.abs(within @ old_points[near] - points[lost]).max(axis=(1, 2))
+        is_inside = (within.min(axis=(1, 2)) > -_ON_A_FACE) & (
+            gaps < _ON_A_FACE * cell_sizes(old_points[near])
+        )
+        ancestors[lost[is_inside]] = near[is_inside]
+    touches, shapes = (
+        _barycentric(points, old_points[ancestors]) > _ON_A_FACE,
+        basix.topology(mesh.basix_cell()),
+    )
+    labels = {
+        dimension: _inherited(
+            np.concatenate(comm.allgather(each))[ancestors], touches, shapes[dimension]
+        )
+        for dimension, each in labels_of(coarse).items()
+    }
+    return Piece.of(mesh, labels).distributed(coarse)
 
 
 def _split(

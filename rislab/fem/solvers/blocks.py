@@ -16,7 +16,7 @@ from petsc4py import PETSc
 from rislab.fem.assembly.unknowns import Unknowns
 from rislab.fem.meshes.memory import factor_fits
 from rislab.fem.owning import owned
-from rislab.fem.solvers import options
+from rislab.fem.solvers import factors, options
 from rislab.fem.solvers.equilibrium_block import EquilibriumBlock
 from rislab.system.ranks import Indices, Mask, Vector
 
@@ -46,12 +46,12 @@ class _Part:
         self._rows: Any = None
         self._b, self._y = (owned(stack, each) for each in self.block.createVecs())
         self._whole = owned(stack, matrix.createVecLeft())
-        self.pc = options.preconditioner(stack, prefix, defaults, self.block)
+        self._solver = factors.Preconditioner(stack, prefix, defaults, self.block)
+        self.pc = self._solver.pc
 
     def renew(self) -> None:
         self._matrix.createSubMatrix(self._indices, self._indices, self.block)
-        options.clear_failure(self.pc, self.block, self.block)
-        self.pc.setUp()
+        self._solver.renew()
 
     def renew_rows(self) -> None:
         if self._rows is None:
@@ -145,7 +145,7 @@ class BlockPreconditioner:
     @property
     def negatives_on_patch(self) -> int:
         """Eigenvalues that are not positive. The whole matrix has at least as many."""
-        return options.negative_pivots(self._patch.pc) if self._patch else 0
+        return factors.negative_pivots(self._patch.pc) if self._patch else 0
 
     def product(self, x: Vector) -> Vector:
         given, result = self._vectors

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 from rislab.fem.assembly.unknowns import Unknowns
 from rislab.fem.owning import owned
-from rislab.fem.solvers import options
+from rislab.fem.solvers import factors, options
 from rislab.system.ranks import Vector
 
 
@@ -25,7 +25,7 @@ class EquilibriumBlock:
         """The rigid `motions` are rows."""
         self.unknowns, self._motions = equilibrium, motions
         self._stack, self._prefix = stack, prefix + "further_"
-        self.is_multigrid = options.needs_multigrid(equilibrium)
+        self.is_multigrid = options.needs_multigrid(equilibrium, self._prefix)
         self.scale = np.ones(equilibrium.size)
         self._block: Any = None
         self._twin: Any = None
@@ -38,12 +38,11 @@ class EquilibriumBlock:
         self.scale, self.renewals = scale, self.renewals + 1
         if self.is_multigrid:
             self._attach_motions()
-        options.clear_failure(self._pc, self._block, self._block)
-        self._pc.setUp()
+        self._solver.renew()
         self.negatives = self._count_negatives()
         if self._twin is not None and not self.negatives:
             self._block.convert("baij", self._in_blocks)
-            self._twin.setUp()
+            self._twin.renew()
 
     def _set_up(self, block: Any) -> None:
         stack = self._stack
@@ -51,20 +50,21 @@ class EquilibriumBlock:
         options.declare_symmetric(self._block)
         self._b, self._y = (owned(stack, each) for each in block.createVecs())
         has_twin = options.gains_by_twin(self.unknowns, self._prefix)
-        defaults = options.equilibrium_defaults(self.unknowns, has_twin)
-        self._pc = options.preconditioner(stack, self._prefix, defaults, self._block)
+        defaults = options.equilibrium_defaults(self.unknowns, self._prefix, has_twin)
+        self._solver = factors.Preconditioner(stack, self._prefix, defaults, self._block)
+        self._pc = self._solver.pc
         if has_twin:
             self._in_blocks = owned(stack, self._block.convert("baij", PETSc.Mat()))
             prefix, defaults = self._prefix + "twin_", options.twin_defaults()
-            self._twin = options.preconditioner(stack, prefix, defaults, self._in_blocks)
+            self._twin = factors.Preconditioner(stack, prefix, defaults, self._in_blocks)
 
     def _count_negatives(self) -> int:
         if not self.is_multigrid:
-            return options.negative_pivots(self._pc)
+            return factors.negative_pivots(self._pc)
         with ExitStack() as stack:
             pc = owned(stack, owned(stack, self._pc.getMGCoarseSolve()).getPC())
             pc.setUp()
-            return options.negative_pivots(pc, or_zero=False)
+            return factors.negative_pivots(pc, or_zero=False)
 
     def _attach_motions(self) -> None:
         inverse = np.divide(1, self.scale, out=np.zeros_like(self.scale), where=self.scale > 0)
@@ -82,7 +82,7 @@ class EquilibriumBlock:
 
     def solve(self, rhs: Vector) -> Vector:
         """The next call overwrites it."""
-        by_twin = not (self._twin is None or self.negatives or self._twin.getFailedReason())
+        by_twin = not (self._twin is None or self.negatives or self._twin.pc.getFailedReason())
         self._b.array_w[:] = rhs
-        (self._twin if by_twin else self._pc).apply(self._b, self._y)
+        (self._twin.pc if by_twin else self._pc).apply(self._b, self._y)
         return self._y.array_r

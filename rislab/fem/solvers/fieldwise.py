@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from rislab.fem.solvers import options
 from rislab.fem.solvers.blocks import BlockPreconditioner
 from rislab.fem.solvers.linear import Linear, Reason
 from rislab.fem.solvers.reuse import FACTOR_COST, MULTIGRID_COST, Reuse
@@ -20,7 +21,7 @@ _LEAST_SHARE = 1e-6  # of one mode in a random force
 class Fieldwise(Linear):
     """On a border the iteration stays on it, and so asks for no definiteness across it."""
 
-    borders = finds_curvature = True
+    borders = True
 
     def __init__(self, jacobian: Any, blocks: BlockPreconditioner, ranks: Ranks) -> None:
         self.operators, self.defaults = (jacobian, jacobian), {}
@@ -32,8 +33,9 @@ class Fieldwise(Linear):
         self._direct_left, self._direct_run = 0, 0
         self._renewals_seen = 0
 
-    def attach(self, ksp: Any, pc: Any, prefix: str, work: Work) -> None:
-        super().attach(ksp, pc, prefix, work)
+    def attach(self, ksp: Any, pc: Any, defaults: options.Defaults, work: Work) -> None:
+        super().attach(ksp, pc, defaults, work)
+        self.finds_curvature = options.keeps_blocks_definite(defaults.prefix)
         ksp.setNormType(PETSc.KSP.NormType.NATURAL)  # it leaves out the force across a border
         pc.setType("python")
         pc.setPythonContext(self)
@@ -142,6 +144,8 @@ class Fieldwise(Linear):
         self._pc.setUp()
         if self.negative_eigenvalues() or self.counts_inertia:
             return not self.negative_eigenvalues()
+        if not self.finds_curvature:
+            return None
         self.aim_at(_LEAST_SHARE, own=True)
         self._work.curvature_iterations += (count := self._blocks.solve_for_noise(self._ksp))
         if self._ksp.getConvergedReason() > 0:

@@ -9,7 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from rislab.fem.assembly.unknowns import Unknowns
-from rislab.fem.solvers import options
+from rislab.fem.solvers import factors, options
 from rislab.fem.solvers.reuse import FACTOR_COST, MULTIGRID_COST, Reuse
 from rislab.system.engine import Border
 from rislab.system.ranks import Mask, Vector, Work
@@ -27,11 +27,11 @@ class Linear(ABC):
     defaults: dict[str, str]
     _reuse: Reuse
 
-    def attach(self, ksp: Any, pc: Any, prefix: str, work: Work) -> None:
+    def attach(self, ksp: Any, pc: Any, defaults: options.Defaults, work: Work) -> None:
         """Once the options have been read."""
-        self._ksp, self._pc, self._work = ksp, pc, work
+        self._ksp, self._pc, self._work, self._defaults = ksp, pc, work, defaults
         self._max_iterations = ksp.getTolerances()[3]
-        given = PETSc.Options(prefix).hasName("ksp_rtol")
+        given = "ksp_rtol" in options.of_user(defaults.prefix)
         self._users_rtol = ksp.getTolerances()[0] if given else None
         ksp.setOperators(*self.operators)
 
@@ -92,10 +92,11 @@ class Whole(Linear):
         self.operators, self.defaults = (jacobian, copy), options.solver_defaults(unknowns)
         self._negatives: int | None = None  # of the factor's pivots, once counted
 
-    def attach(self, ksp: Any, pc: Any, prefix: str, work: Work) -> None:
-        super().attach(ksp, pc, prefix, work)
+    def attach(self, ksp: Any, pc: Any, defaults: options.Defaults, work: Work) -> None:
+        super().attach(ksp, pc, defaults, work)
+        prefix = defaults.prefix
         # A nearly singular old factor would make the preconditioned residual meaningless.
-        if ksp.getType() == "cg" and not PETSc.Options(prefix).hasName("ksp_norm_type"):
+        if ksp.getType() == "cg" and "ksp_norm_type" not in options.of_user(prefix):
             ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
         self._is_multigrid = pc.getType() == "gamg"
         cost = MULTIGRID_COST if self._is_multigrid else FACTOR_COST
@@ -112,8 +113,8 @@ class Whole(Linear):
     def _renew(self) -> None:
         self._work.factorisations += 1
         jacobian, copy = self.operators
-        options.clear_failure(self._pc, jacobian, copy)
         jacobian.copy(copy, PETSc.Mat.Structure.SAME)
+        factors.set_up(self._pc, self._defaults, jacobian, copy)
         self._reuse.renewed()
         self._negatives = None
 
@@ -131,7 +132,7 @@ class Whole(Linear):
         if not self._reuse.is_fresh or not self.counts_inertia:
             return 0
         if self._negatives is None:
-            self._negatives = options.negative_pivots(self._pc)
+            self._negatives = factors.negative_pivots(self._pc)
             if self._negatives:
                 self._reuse.discard()  # an indefinite factor is no preconditioner for later
         return self._negatives

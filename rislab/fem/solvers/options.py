@@ -4,14 +4,13 @@ import math
 import re
 import sys
 import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from collections.abc import Mapping
+from contextlib import ExitStack
 from typing import Any
 
 from petsc4py import PETSc
 
 from rislab.fem.assembly.unknowns import Unknowns
-from rislab.fem.owning import owned
 
 PREFIX = "ris_"
 
@@ -21,11 +20,12 @@ _DIRECT_LIMIT = {2: 50_000, 3: 8_000}
 _NATIVE_LIMIT = 50_000
 _ORDERING = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
 
+WORKSPACE, _MOST_WORKSPACE = "mat_mumps_icntl_14", 2000  # in per cent over its own estimate
 _MUMPS = {
     "pc_factor_mat_solver_type": "mumps",
     "mat_mumps_icntl_13": "1",  # with 24, counts the inertia
     "mat_mumps_icntl_24": "1",
-    "mat_mumps_icntl_14": "50",
+    WORKSPACE: "50",
 }
 _COARSE = {"pc_type": "cholesky", **_MUMPS}  # it has an inertia, and bears empty aggregates
 
@@ -51,26 +51,35 @@ def direct_defaults(unknowns: Unknowns, count: float) -> dict[str, str]:
 
 
 def given(prefix: str) -> bool:
-    return bool(PETSc.Options(prefix).getAll())
+    return bool(of_user(prefix))
 
 
 def goes_by_fields(unknowns: Unknowns, prefix: str) -> bool:
     """Whether a system with equilibrium fields is large, and the user has chosen no solver."""
-    names = PETSc.Options(prefix).getAll()
+    names = of_user(prefix)
     chosen = any(name.startswith(("pc_", "mat_", "ksp_type", "ksp_norm")) for name in names)
     large = unknowns.global_size * unknowns.row_density**2 >= _NATIVE_LIMIT
     return large and unknowns.mesh.topology.dim > 1 and not chosen
 
 
-def needs_multigrid(equilibrium: Unknowns) -> bool:
-    return equilibrium.global_size > _DIRECT_LIMIT[equilibrium.mesh.topology.dim]
+def needs_multigrid(equilibrium: Unknowns, prefix: str) -> bool:
+    is_large = equilibrium.global_size > _DIRECT_LIMIT[equilibrium.mesh.topology.dim]
+    return of_user(prefix).get("pc_type", "gamg" if is_large else "") == "gamg"
+
+
+def keeps_blocks_definite(prefix: str) -> bool:
+    """Whether the preconditioner by fields is definite or knows that it is not, as by default."""
+    names = [
+        name for block in ("further_", "states_", "moving_") for name in of_user(prefix + block)
+    ]
+    return not any("pc_type" in name or "pc_factor_" in name for name in names)
 
 
 def gains_by_twin(equilibrium: Unknowns, prefix: str) -> bool:
     """Whether to solve with PETSc's LU in blocks. It is thrice as fast, but tells no inertia."""
     first, *others = equilibrium.groups
     in_blocks = first.width > 1 and not others and equilibrium.mesh.topology.dim == 2
-    serial = equilibrium.comm.size == 1 and not needs_multigrid(equilibrium)
+    serial = equilibrium.comm.size == 1 and not needs_multigrid(equilibrium, prefix)
     return in_blocks and serial and not given(prefix)
 
 
@@ -78,9 +87,9 @@ def twin_defaults() -> dict[str, str]:
     return {"pc_type": "lu", "pc_factor_mat_ordering_type": _ORDERING}
 
 
-def equilibrium_defaults(equilibrium: Unknowns, has_twin: bool) -> dict[str, str]:
+def equilibrium_defaults(equilibrium: Unknowns, prefix: str, has_twin: bool) -> dict[str, str]:
     """For their block. If a factor serves many solves, PETSc's own is the faster."""
-    if not needs_multigrid(equilibrium):
+    if not needs_multigrid(equilibrium, prefix):
         return direct_defaults(equilibrium, math.inf if has_twin else equilibrium.global_size / 4)
     return {
         **{f"mg_coarse_{name}": value for name, value in _COARSE.items()},
@@ -103,71 +112,76 @@ def patch_limit(unknowns: Unknowns) -> float:
     return min(share * unknowns.global_size, _DIRECT_LIMIT[2])
 
 
-def preconditioner(stack: ExitStack, prefix: str, values: Mapping[str, str], matrix: Any) -> Any:
-    """With these defaults. It lives until `stack` closes."""
-    pc = owned(stack, PETSc.PC().create(matrix.comm))
-    pc.setOptionsPrefix(prefix)
-    stack.enter_context(defaults(prefix, values))
-    pc.setOperators(matrix)
-    pc.setFromOptions()
-    return pc
-
-
 def declare_symmetric(matrix: Any) -> None:
     matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
     matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
 
 
-def clear_failure(pc: Any, *operators: Any) -> None:
-    """Or PETSc's own Cholesky would report its zero pivot for ever."""
-    failed = pc.getFailedReason()
-    if failed if pc.comm.size == 1 else pc.comm.tompi4py().allreduce(failed):
-        pc.reset()
-        pc.setOperators(*operators)
+class Defaults:
+    """They fill the gaps in the user's options, and are never taken for the user's.
+
+    PETSc has one table for all runs, and reads some options only when it sets up. So a solver puts
+    its own in force before that, in place of those of another with its prefix.
+    """
+
+    def __init__(self, stack: ExitStack, prefix: str, values: Mapping[str, str]) -> None:
+        """They are withdrawn when `stack` closes."""
+        chosen, usual = of_user(prefix), values.get("pc_type", "")
+        if (kind := chosen.get("pc_type", usual)) != usual:
+            values = _MUMPS if kind in ("lu", "cholesky") else {}
+        elif chosen.get("pc_factor_mat_solver_type") == "mumps":
+            values = {**_MUMPS, **values}
+        self.prefix = prefix
+        self.values = {name: value for name, value in values.items() if name not in chosen}
+        stack.callback(self._withdraw)
+        self.enforce()
+
+    def enforce(self) -> None:
+        if (other := _IN_FORCE.get(self.prefix)) is not self:
+            if other:
+                other._withdraw()
+            options, _IN_FORCE[self.prefix] = PETSc.Options(self.prefix), self
+            for name, value in self.values.items():
+                options[name] = value
+
+    def _withdraw(self) -> None:
+        if _IN_FORCE.get(self.prefix) is self:
+            options, chosen = PETSc.Options(self.prefix), of_user(self.prefix)
+            for name in self.values.keys() - chosen.keys():
+                options.delValue(name)
+            del _IN_FORCE[self.prefix]
+
+    def widen_workspace(self) -> bool:
+        """Of MUMPS, unless the user has set it or it is vast already."""
+        percent = int(self.values.get(WORKSPACE, _MOST_WORKSPACE))
+        if percent < _MOST_WORKSPACE:
+            self._withdraw()
+            self.values[WORKSPACE] = str(2 * percent + 100)  # twice the room
+            self.enforce()
+        return percent < _MOST_WORKSPACE
 
 
-def negative_pivots(pc: Any, or_zero: bool = True) -> int:
-    """Of a Cholesky factor."""
-    count = 1
-    if not pc.getFailedReason():
-        factor = pc.getFactorMatrix()
-        count = int(sum(factor.getInertia()[: 1 + or_zero]))
-        factor.destroy()
-    # MUMPS tells the first rank only.
-    return count if pc.comm.size == 1 else int(pc.comm.tompi4py().bcast(count))
+_IN_FORCE: dict[str, Defaults] = {}
 
 
-@contextmanager
-def defaults(prefix: str, values: Mapping[str, str]) -> Iterator[None]:
-    """Fill the gaps in the user's options. PETSc reads some only when it first solves."""
-    options = PETSc.Options(prefix)
-    usual = values.get("pc_type", "")
-    kind = options.getString("pc_type", usual)
-    package = options.getString("pc_factor_mat_solver_type", "")
-    if kind != usual:
-        values = _MUMPS if kind in ("lu", "cholesky") else {}
-    elif package == "mumps":
-        values = {**_MUMPS, **values}
-    added = [name for name in values if not options.hasName(name)]
-    for name in added:
-        options[name] = values[name]
-    try:
-        yield
-    finally:
-        for name in added:
-            options.delValue(name)
+def of_user(prefix: str) -> dict[str, str]:
+    """Without the prefix."""
+    ours = {
+        (d.prefix + name, value) for d in _IN_FORCE.values() for name, value in d.values.items()
+    }
+    options = PETSc.Options(prefix).getAll()
+    return {name: value for name, value in options.items() if (prefix + name, value) not in ours}
 
 
 def counts_inertia(prefix: str, package: str) -> bool:
     """Whether a Cholesky factor is that of the matrix itself, and tells the signs of its pivots."""
-    options = PETSc.Options(prefix)
     harmless = ("pc_factor_mat_solver_type", "pc_factor_mat_ordering_type")
     usual = {**_MUMPS, "mat_mumps_icntl_8": "0"}
     altered = any(
         name.startswith(("pc_factor_", "mat_mumps_"))
-        and name not in (*harmless, "mat_mumps_icntl_14")
+        and name not in (*harmless, WORKSPACE)
         and usual.get(name) != value
-        for name, value in options.getAll().items()
+        for name, value in of_user(prefix).items()
     )
     return package in ("petsc", "mumps") and not altered
 
@@ -182,6 +196,6 @@ def read_command_line() -> None:
 
 def warn_of_unused() -> None:
     options = PETSc.Options()
-    for name in options.getAll():
-        if name.startswith(PREFIX) and not options.used(name):
+    for name in (PREFIX + each for each in of_user(PREFIX)):
+        if not options.used(name):
             warnings.warn(f"PETSc has not used the option -{name}. Check its name.", stacklevel=1)

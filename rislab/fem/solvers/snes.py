@@ -58,7 +58,7 @@ class SnesEngine:
         self._snes = owned(stack, PETSc.SNES().create(pattern.comm))
         self._ksp = owned(stack, self._snes.getKSP())
         self._pc = owned(stack, self._ksp.getPC())
-        stack.enter_context(options.defaults(prefix, self.linear.defaults))
+        self._defaults = options.Defaults(stack, prefix, self.linear.defaults)
         self._configure()
         self._hessian_is_new = False
 
@@ -84,7 +84,7 @@ class SnesEngine:
             )
         line_search.destroy()
         snes.setLineSearchPreCheck(self._damp)
-        self.linear.attach(ksp, self._pc, self._prefix, self._work)
+        self.linear.attach(ksp, self._pc, self._defaults, self._work)
 
     def _refusal(self, error: PETSc.Error) -> InputError:
         lines = [line.partition("] ")[2] or line for line in str(error).splitlines()]
@@ -111,6 +111,7 @@ class SnesEngine:
 
     def _or_refuse[T](self, action: Callable[[], T]) -> T:
         """What Python raised within a callback comes out as it is, and not as PETSc's error."""
+        self._defaults.enforce()
         try:
             return action()
         except PETSc.Error as error:
@@ -132,7 +133,7 @@ class SnesEngine:
 
     def solve(self, rhs: Vector, border: Border | None = None) -> Vector | None:
         self._prepare(self._b, rhs, border)
-        self._ksp.solve(self._b, self._y)
+        self._or_refuse(lambda: self._ksp.solve(self._b, self._y))
         return self._outcome(rhs, border, self._y)
 
     def _outcome(self, rhs: Vector, border: Border | None, solution: Any) -> Vector | None:

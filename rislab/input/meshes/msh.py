@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rislab.errors import InputError
+from rislab.input.meshes.faults import Fault, reading
 from rislab.input.meshes.groups import Group, Named
 from rislab.input.meshes.raw_mesh import Block, RawMesh, whole
 from rislab.input.text import MESH_LIMIT, decode, read_bytes, wide_encoding
@@ -40,24 +41,24 @@ def read_msh(path: Path) -> RawMesh:
     content = read_bytes(path, MESH_LIMIT)
     if wide_encoding(content):
         content = decode(content).encode()
-    try:
+    with reading(path, "a Gmsh mesh", "Save it again, whole, as MSH 4.1 or 2.2"):
         sections = _sections(content.removeprefix(codecs.BOM_UTF8))
         if "MeshFormat" not in sections:
             _refuse_namesakes(path, content)
-            raise ValueError("it has no $MeshFormat")
+            raise Fault("it has no $MeshFormat")
         first_line, _, endian_mark = sections["MeshFormat"].partition(b"\n")
         version, binary, word_size = first_line.decode().split()
         if version[0] != "2" and version != "4.1":
-            raise ValueError(f"its version is {version}")
+            raise Fault(f"its version is {version}")
         if "PartitionedEntities" in sections:
-            raise ValueError("it is partitioned, which rislab does itself")
+            raise Fault("it is partitioned, which rislab does itself")
         if word_size not in ("4", "8"):
-            raise ValueError(f"its word size is {word_size}")
+            raise Fault(f"its word size is {word_size}")
         order = ("<" if endian_mark[:1] == b"\1" else ">") if int(binary) else None
         parametric = version[0] == "2" and "ParametricNodes" in sections
         for name in ("Elements",) if parametric else ("Nodes", "Elements"):
             if name not in sections:
-                raise ValueError(f"it has no ${name}")
+                raise Fault(f"it has no ${name}")
         if version == "4.1":
             mesh = _read_4(sections, order, int(word_size))
         elif parametric:
@@ -66,12 +67,6 @@ def read_msh(path: Path) -> RawMesh:
         else:
             nodes = _nodes_2(sections["Nodes"], order)
             mesh = RawMesh(*nodes, _blocks_2(sections["Elements"], order))
-    except InputError:
-        raise
-    except (ValueError, IndexError, OverflowError) as error:
-        raise InputError(
-            f"Cannot read {path} as a Gmsh mesh: {error}. Save it again, whole, as MSH 4.1 or 2.2."
-        ) from error
     names = decode(sections.get("PhysicalNames", b""))
     for dimension, number, name in re.findall(r'^\s*(\d)\s+(\d+)\s+"(.*)"', names, re.MULTILINE):
         mesh.names.setdefault(name, []).append(Named(int(dimension), int(number)))
@@ -97,16 +92,16 @@ def _sections(content: bytes) -> dict[str, bytes]:
         name = start[1].decode()
         end = content.find(b"$End" + start[1], start.end())
         if end < 0:
-            raise ValueError(f"it ends inside ${name}")
+            raise Fault(f"it ends inside ${name}")
         if name in sections and name in ("Nodes", "Elements"):
-            raise ValueError(f"it has ${name} twice")
+            raise Fault(f"it has ${name} twice")
         sections[name], position = content[start.end() : end], end + 1
     return sections
 
 
 def _element_type(number: int) -> tuple[str, int]:
     if number not in _TYPES:
-        raise ValueError(f"its element type {number} is unknown")
+        raise Fault(f"its element type {number} is unknown")
     return _TYPES[number]
 
 
@@ -121,7 +116,7 @@ class _Cursor:
 
     def _take(self, code: str, count: int) -> NDArray[Any]:
         if count < 0:
-            raise ValueError("it has a negative count")
+            raise Fault("it has a negative count")
         if self._order is None:
             values = self._numbers[self._position : self._position + count]
             self._position += count
@@ -129,7 +124,7 @@ class _Cursor:
             values = np.frombuffer(self._content, self._order + code, count, self._position)
             self._position += values.nbytes
         if len(values) != count:
-            raise ValueError("a section ends too early")
+            raise Fault("a section ends too early")
         return values
 
     def reals(self, count: int) -> NDArray[np.float64]:
@@ -224,7 +219,7 @@ def _blocks_2(content: bytes, order: str | None) -> list[Block]:
         position = start + _element_type(element_type)[1]
         elements[element_type, group].append(words[start:position])
     if position != len(words):
-        raise ValueError("the count of its elements is wrong")
+        raise Fault("the count of its elements is wrong")
     return [
         Block(
             _TYPES[element_type][0],

@@ -11,8 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rislab.errors import InputError
+from rislab.input.meshes.faults import Fault, reading
 from rislab.input.meshes.groups import Group, Named
-from rislab.input.meshes.raw_mesh import VERTEX_COUNTS, Block, Indices, RawMesh, grouping, whole
+from rislab.input.meshes.raw_mesh import Block, Indices, RawMesh, grouping, partition, whole
+from rislab.input.meshes.shapes import VERTEX_COUNTS
 from rislab.input.text import MESH_LIMIT, read_bytes
 
 _KINDS = {
@@ -62,25 +64,21 @@ def read_xdmf(path: Path, tags: Path | None = None) -> RawMesh:
 def _read(path: Path, file: str) -> RawMesh:
     """`file` is what its groups call it."""
     content = read_bytes(path, MESH_LIMIT)
-    try:
+    remedy = "Write it again with DOLFINx or meshio, and keep its .h5 file beside it"
+    with reading(path, "an XDMF mesh", remedy):
         root = ElementTree.fromstring(content)
         geometries = root.findall(".//Geometry[DataItem]")
         if not geometries:
-            raise ValueError("it has no geometry")
+            raise Fault("it has no geometry")
         points = _data(geometries[0], path).astype(float)
         if any(not np.array_equal(_data(other, path), points) for other in geometries[1:]):
-            raise ValueError("it holds several meshes")
+            raise Fault("it holds several meshes")
         points = points.reshape(
             -1, 2 if geometries[0].get("GeometryType") == "XY" else points.shape[-1]
         )
-        mesh = RawMesh(np.arange(len(points)), points, [])
+        mesh = RawMesh.by_rows(points)
         for grid in root.iterfind(".//Grid[Topology]"):
             _add_grid(mesh, grid, path, file)
-    except (ElementTree.ParseError, OSError, ValueError, LookupError) as error:
-        raise InputError(
-            f"Cannot read {path} as an XDMF mesh: {error}. Write it again with DOLFINx or meshio, "
-            "and keep its .h5 file beside it."
-        ) from error
     _add_names(mesh, root, file)
     return mesh
 
@@ -94,10 +92,12 @@ def _data(parent: Element, path: Path) -> NDArray[Any]:
         import h5py
 
         name, _, dataset = text.rpartition(":")
+        if not (path.parent / name).is_file():
+            raise Fault(f"its data file {name} is missing", "Keep that beside it")
         with h5py.File(path.parent / name, "r") as file:
             values = file[dataset][()]
     else:
-        raise ValueError(f"its data format {form} is neither HDF nor XML")
+        raise Fault(f"its data format {form} is neither HDF nor XML")
     return values.reshape([int(size) for size in item.get("Dimensions", "-1").split()])
 
 
@@ -110,20 +110,19 @@ def _add_grid(mesh: RawMesh, grid: Element, path: Path, file: str) -> None:
     else:
         kind = next((kind for start, kind in _KINDS.items() if name.startswith(start)), None)
         if kind is None:
-            raise ValueError(f"its topology {name!r} is unknown")
+            raise Fault(f"its topology {name!r} is unknown")
         count = int(topology.get("NumberOfElements", len(nodes)))
         parts = [(kind, np.arange(count), nodes.reshape(count, -1) if count else nodes)]
 
     attributes = _attributes(grid, path)
     for kind, rows, cells in parts:
         if len(rows) and cells.shape[1] < VERTEX_COUNTS[kind]:
-            raise ValueError(f"its {kind} cells have too few nodes")
+            raise Fault(f"its {kind} cells have too few nodes")
         if not attributes:
             mesh.blocks.append(Block(kind, cells, ()))
         for attribute, tags in attributes.items():
-            for tag in np.unique(tags[rows]).tolist():
-                group = Group(tag, attribute, file)
-                mesh.blocks.append(Block(kind, cells[tags[rows] == tag], (group,)))
+            for tag, own in partition(tags[rows]):
+                mesh.blocks.append(Block(kind, cells[own], (Group(tag, attribute, file),)))
 
 
 def _unmixed(words: list[int]) -> Iterator[tuple[str, Indices, Indices]]:
@@ -134,7 +133,7 @@ def _unmixed(words: list[int]) -> Iterator[tuple[str, Indices, Indices]]:
         start = position + (1 if count else 2)
         position = start + (count or words[start - 1])
         if position <= start:
-            raise ValueError("one of its cells has no nodes")
+            raise Fault("one of its cells has no nodes")
         rows.setdefault((kind, position - start), []).append([row, *words[start:position]])
         row += 1
     for (kind, _), members in rows.items():

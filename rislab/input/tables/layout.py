@@ -1,10 +1,8 @@
-"""The delimiter of a table, and what kinds of rows it has.
-
-With all digits alike, a million lines are some hundred patterns. Each is looked at once.
-"""
+"""The delimiter of a table, and what kinds of rows it has."""
 
 import csv
 import re
+import sys
 from collections import Counter
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -12,11 +10,11 @@ from typing import NamedTuple
 from rislab.input.tables.numbers import is_number
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")
-_ALIKE = str.maketrans("023456789", "1" * 9)
 _COMMENT = re.compile(r"\s*(#|%|//|!)")
 # A spreadsheet's error values, such as #N/A, begin with the sign for comments too.
 _FAILED = re.compile(r"#(N/?[AV]|#+$|[A-Z/1]+[!?]$)")
-_SAMPLED_LINES, _VOTERS = 20_000, 300
+_MISSING = re.compile(r"nan|n/a", re.IGNORECASE)
+_VOTERS = 300
 
 
 def split(line: str, delimiter: str) -> list[str]:
@@ -39,11 +37,15 @@ class Row(NamedTuple):
 
     @classmethod
     def of(cls, pattern: str, delimiter: str) -> "Row":
-        cells = split(pattern, delimiter)
+        cells = list(map(sys.intern, split(pattern, delimiter)))
         return cls(cells, tuple(i for i, cell in enumerate(cells) if is_number(cell)))
 
     def cell(self, column: int) -> str:
         return self.cells[column] if column < len(self.cells) else ""
+
+    def has_failed(self, column: int) -> bool:
+        """Whether that cell stands for a number that is missing."""
+        return bool(_FAILED.match(self.cell(column)) or _MISSING.fullmatch(self.cell(column)))
 
     @property
     def is_comment(self) -> bool:
@@ -56,16 +58,16 @@ class Row(NamedTuple):
         return re.sub(r"[1.,]+", "1", "\n".join(self.cells).rstrip())
 
 
-def patterns_of(text: str) -> list[str]:
-    return text.translate(_ALIKE).split("\n")
+def usual_layout(
+    counts: dict[str, int], least: int, decimal: str | None
+) -> tuple[str, tuple[int, ...]] | None:
+    """The delimiter that makes the most rows numeric in the same columns, and those columns.
 
-
-def usual_layout(patterns: list[str]) -> tuple[str, tuple[int, ...]] | None:
-    """The delimiter that makes the most rows numeric in the same columns, and those columns."""
-    counts = Counter(patterns[:: 1 + len(patterns) // _SAMPLED_LINES])
-    voters = dict(counts.most_common(_VOTERS))
+    `counts` are those of the patterns. A row needs at `least` so many numbers.
+    """
+    voters = dict(Counter(counts).most_common(_VOTERS))
     voters |= {each: counts[each] for each in list(counts)[-_VOTERS:]}  # behind a long preamble
-    best, found = 0, None
+    best, found = (0, 0), None
     for delimiter in _DELIMITERS:
         rows = [(Row.of(each, delimiter), count) for each, count in voters.items()]
         shapes: Counter[tuple[int, ...]] = Counter()
@@ -73,8 +75,11 @@ def usual_layout(patterns: list[str]) -> tuple[str, tuple[int, ...]] | None:
             shapes[row.numeric] += count * (not row.is_comment)
         for shape, count in shapes.most_common():
             alike = (row for row, _ in rows if row.numeric == shape)
-            if len(shape) >= 2 and count > best and not _splits_numbers(alike, delimiter):
-                best, found = count, (delimiter, shape)
+            score = count, min(len(shape), 2)
+            if len(shape) < least or not count or (least == 1 and delimiter == decimal):
+                continue
+            if score > best and not _splits_numbers(alike, delimiter):
+                best, found = score, (delimiter, shape)
     return found
 
 

@@ -1,5 +1,6 @@
 """Cells as numbers, with either decimal mark. The cells are searched as one text, a line each."""
 
+import itertools
 import re
 from collections.abc import Callable
 
@@ -26,10 +27,10 @@ def is_number(cell: str) -> bool:
 
 
 def as_numbers(
-    cells: list[str], decimal: str | None, usual: str | None, refusal: Refusal
+    cells: str, decimal: str | None, usual: str | None, refusal: Refusal
 ) -> NDArray[np.float64]:
-    """Each cell `is_number`. The `usual` decimal mark counts where the cells show none."""
-    text = "\n".join(cells).translate(_PLAIN)
+    """Each line `is_number`. The `usual` decimal mark counts where the cells show none."""
+    text = cells.translate(_PLAIN)
     decimal = decimal or _decimal_mark(text, usual, refusal)
     group = "," if decimal == "." else "."
     whole = rf"(?:\d*|[1-9]\d{{0,2}}(?:[{group}'_]\d{{3}})+)"
@@ -37,12 +38,13 @@ def as_numbers(
         faults = [_index(wrong)]
     else:
         plain = text.translate(str.maketrans(decimal + "dD", ".ee", group + "'_"))
-        numbers = np.array(plain.split("\n"), dtype=float)
-        faults = np.flatnonzero(~np.isfinite(numbers)).tolist()
+        numbers = np.fromstring(plain, sep="\n")
+        faults = np.flatnonzero(~np.isfinite(numbers))[:1].tolist()
     if faults:
+        cell = next(itertools.islice(re.finditer(".+", cells), faults[0], None))[0]
         raise refusal(
             faults[0],
-            f"{cells[faults[0]][:40]} is not a finite number with the decimal mark {decimal!r}. "
+            f"{cell[:40]} is not a finite number with the decimal mark {decimal!r}. "
             "Use one mark throughout the file",
         )
     return numbers

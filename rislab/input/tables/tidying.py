@@ -62,7 +62,7 @@ def thinned(times: Vector, values: Vector, tolerance: float) -> tuple[Vector, Ve
 
 def _reversals(values: Vector, tolerance: float) -> list[int]:
     """The peaks and troughs from which the value goes back by more than `tolerance`."""
-    found, numbers = [], values.tolist()
+    found, numbers = [], memoryview(np.ascontiguousarray(values))  # floats, one at a time
     high = low = heading = 0
     for k, value in enumerate(numbers):
         high, low = k if value > numbers[high] else high, k if value < numbers[low] else low

@@ -1,0 +1,69 @@
+"""Setting up PETSc's preconditioners, and what a factor that has failed does and does not tell."""
+
+from collections.abc import Mapping
+from contextlib import ExitStack
+from typing import Any
+
+from petsc4py import PETSc
+
+from rislab.errors import SolveError
+from rislab.fem.owning import owned
+from rislab.fem.solvers.options import WORKSPACE, Defaults
+
+
+class Preconditioner:
+    """Of one matrix, with these defaults. It lives until `stack` closes."""
+
+    def __init__(
+        self, stack: ExitStack, prefix: str, values: Mapping[str, str], matrix: Any
+    ) -> None:
+        self.pc, self._matrix = owned(stack, PETSc.PC().create(matrix.comm)), matrix
+        self.pc.setOptionsPrefix(prefix)
+        self._defaults = Defaults(stack, prefix, values)
+        self.pc.setOperators(matrix)
+        self.pc.setFromOptions()
+
+    def renew(self) -> None:
+        set_up(self.pc, self._defaults, self._matrix, self._matrix)
+
+
+def set_up(pc: Any, defaults: Defaults, *operators: Any) -> None:
+    """For new values of the `operators`. MUMPS gets more room if it needs it."""
+    defaults.enforce()
+    failure = _failure(pc)
+    while True:
+        if failure:  # PETSc would report it for ever
+            pc.reset()
+            pc.setOperators(*operators)
+        pc.setUp()
+        if (failure := _failure(pc)) != PETSc.PC.FailedReason.FACTOR_OUTMEMORY:
+            return
+        if not defaults.widen_workspace():
+            raise _lack_of_memory(pc)
+
+
+def negative_pivots(pc: Any, or_zero: bool = True) -> int:
+    """Of a Cholesky factor. Any other preconditioner shows none."""
+    if pc.getType() != "cholesky":
+        return 0
+    if (failure := _failure(pc)) == PETSc.PC.FailedReason.FACTOR_OUTMEMORY:
+        raise _lack_of_memory(pc)
+    count = 1
+    if not failure:
+        factor = pc.getFactorMatrix()
+        count = int(sum(factor.getInertia()[: 1 + or_zero]))
+        factor.destroy()
+    # MUMPS tells the first rank only.
+    return count if pc.comm.size == 1 else int(pc.comm.tompi4py().bcast(count))
+
+
+def _failure(pc: Any) -> int:
+    reasons = [int(pc.getFailedReason())]
+    return max(reasons if pc.comm.size == 1 else pc.comm.tompi4py().allgather(reasons[0]), key=abs)
+
+
+def _lack_of_memory(pc: Any) -> SolveError:
+    return SolveError(
+        "MUMPS has not enough memory or workspace for a factorisation. Use more machines or a "
+        f"coarser mesh, or raise -{pc.getOptionsPrefix()}{WORKSPACE}, its spare room in per cent."
+    )
