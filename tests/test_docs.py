@@ -37,7 +37,7 @@ def test_the_references_name_everything():
     settings = [field.name for field in dataclasses.fields(Settings)]
     for name in (*rislab.__all__, *rislab.fem.__all__, *settings):
         assert re.search(rf"`(\w+\.)*{name}\b", api), name
-    for command in ("run", "plot"):
+    for command in ("run", "plot", "mesh"):
         for flag in set(re.findall(r"--[a-z][-a-z0-9]+", execute(*RISLAB, command, "-h").stdout)):
             assert flag in cli
     for column in (*COLUMNS, *LATER_COLUMNS):

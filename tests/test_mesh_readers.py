@@ -12,6 +12,8 @@ import numpy as np
 import pytest
 import pyvista
 from dolfinx import fem
+from mesh_files.body import CUTS
+from mesh_files.by_libraries import FULL_BRICK
 from support import DATA
 
 import rislab
@@ -249,11 +251,7 @@ def test_structured_grids(suffix, tmp_path):
 
 
 def test_a_lagrange_hexahedron_in_a_file_of_an_old_version(tmp_path):
-    from mesh_files.by_libraries import FULL_BRICK
-
-    corners = np.array(
-        [[int(c) for c in each] for each in ["000", "100", "110", "010", "001", "101", "111", "011"]]
-    )
+    corners = np.array([list(map(int, each)) for each in CUTS["hexahedron"][0].split()])
     order = FULL_BRICK.replace("37 48", "48 37").split()
     points = [corners[[int(digit) - 1 for digit in each]].mean(axis=0) for each in order]
     meshio.write(

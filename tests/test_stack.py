@@ -11,7 +11,7 @@ import pytest
 import pyvista
 import ufl
 from dolfinx import fem
-from fem_support import WORLD, greatest, on_side, state_and_time, unit_mesh
+from fem_support import WORLD, greatest, held_at, on_side, state_and_time, unit_mesh
 from petsc4py import PETSc
 from test_meshes import write
 
@@ -50,7 +50,7 @@ def test_a_truss_stays_whole(shared_path):
     with pytest.warns(UserWarning, match="curved mesh"):
         z, t = state_and_time(read_mesh(saved(shared_path / "a.vtu", points, "line", bars)).mesh)
     energy = (ufl.grad(z) ** 2 / 2 - 2 * t * z) * ufl.dx
-    held = fem.dirichletbc(0.0, on_side(z.function_space, 0, 0), z.function_space)
+    held = held_at(z, 0.0, 0.0)
     run = rislab.solve(FormProblem(energy, z, t, rislab.L1(1.0), [held]), 1.0, tau=0.5)
 
     incidence = np.eye(18)[bars[:, 0]] - np.eye(18)[bars[:, 1]]

@@ -40,7 +40,7 @@ class Deck:
         if keyword in ("node", "element") and chance.random() < 0.2:
             parameters["input"], lines = self._apart(lines), []
         elif lines and chance.random() < 0.15:
-            lines = [f"*Include, input={self._apart(lines)}"]
+            lines = [f"*Include, {chance.choice(['input', 'file'])}={self._apart(lines)}"]
         for name, value in parameters.items():
             equals = "" if value is None else chance.choice(["=", " = "]) + str(value)
             gap = chance.choice([",", ", ", " ,", ",\n "] if value else [",", ", "])

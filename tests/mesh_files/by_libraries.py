@@ -164,8 +164,8 @@ def as_gmsh_source(body, path):
 
 
 def for_gmsh(body, folder, chance):
-    """Its commands too, which one run of Gmsh carries out for many files."""
-    suffix = chance.choice(["msh", "inp", "med", "bdf", "vtk", *["mesh"] * (body.dimension > 1)])
+    """Its commands too, which one run of Gmsh carries out for many files. Debian's writes no MED."""
+    suffix = chance.choice(["msh", "inp", "bdf", "vtk", *["mesh"] * (body.dimension > 1)])
     settings = {
         "MshFileVersion": chance.choice([2.2, 4.1]),
         "Binary": chance.randrange(2),

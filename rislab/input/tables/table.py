@@ -223,8 +223,11 @@ class _Table:
             is_rule = re.fullmatch(r"[-\s]+", "".join(row.cells))
             return has_a_number(row) or bool(_MISTYPED.match(row.cell(lead)) and not is_rule)
 
+        def is_remark(row: Row) -> bool:
+            return row.is_comment and not (lead == other and row.has_failed(lead))
+
         # Damaged rows of data stand right above the first whole one, and a preamble does not.
-        above, start = [k for k in self._headings if not self._row(k).is_comment], self._first
+        above, start = [k for k in self._headings if not is_remark(self._row(k))], self._first
         while above:
             row = self._row(above[-1])
             ends_in_digit = row.cell(lead)[-1:].isdigit() and above[-1] == self._headings[-1]
@@ -239,7 +242,7 @@ class _Table:
         titles = {self._row(line).words for line in above if self._row(line).numeric != self._shape}
         kept = [
             any(row.cells)
-            and (not row.is_comment or (lead == other and row.has_failed(lead)))
+            and not is_remark(row)
             and not (titles and row.words in titles)
             and not totals.is_labelled_summary(row, model, other)
             for row in self._rows

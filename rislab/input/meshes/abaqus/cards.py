@@ -16,7 +16,7 @@ _PARAMETERS = {
     "ENDASSEMBLY": (),
     "INSTANCE": ("NAME", "PART", "INSTANCE", "LIBRARY"),
     "ENDINSTANCE": (),
-    "INCLUDE": ("INPUT", "PASSWORD"),
+    "INCLUDE": ("INPUT", "FILE", "PASSWORD"),
     "SYSTEM": (),
     "NODE": ("NSET", "INPUT", "SYSTEM"),
     "ELEMENT": ("TYPE", "ELSET", "INPUT", "FILE", "OFFSET", "SOLIDELEMENTNUMBERING"),
@@ -96,7 +96,8 @@ def _lines(files: Includes, path: Path) -> Iterator[tuple[Line, bool]]:
                     next(content, None),
                 )
             if (card := _card(line)).keyword == "INCLUDE":
-                yield from _lines(files, files.find(card.name("INPUT"), line))
+                name = card.parameters.get("FILE") or card.name("INPUT")  # Abaqus takes either
+                yield from _lines(files, files.find(name, line))
             else:
                 yield line, True
 

@@ -92,7 +92,7 @@ class Tables:
         if card.parameters.keys() & {"OFFSET", "FILE", "SOLIDELEMENTNUMBERING"}:
             raise card.head.fault("the elements are not listed in full", "List all their nodes")
         if kind := element_types.element_type(name):
-            table = _table(card, kind.width)
+            table = _table(card, kind.width, spare=kind.kind == "interval")
             is_whole = table[:, 1:].all()  # a zero stands for a midside node that is left out
             order = kind.order if is_whole else kind.order[: VERTEX_COUNTS[kind.kind]]
             self.blocks.append(Block(kind.kind, _rows(card, table, table[:, 1:][:, order], nodes)))
@@ -138,15 +138,15 @@ def _first_numbers(lines: list[Line]) -> Indices:
     return np.array([line.integer(line.text.partition(",")[0]) for line in lines], dtype=np.int64)
 
 
-def _table(card: Card, count: int) -> Indices:
-    """A row for each element: its number, and `count` nodes. A beam may list one more."""
+def _table(card: Card, count: int, spare: bool = False) -> Indices:
+    """A row for each element: its number, and `count` nodes. A beam may have a `spare`."""
     rows: list[list[int]] = []
     row: list[int] = []
     for line in card.data:
         entries = fields(line.text)
         row += map(line.integer, entries)
         if len(row) > count:
-            if len(row) > count + 1 + (count <= 3) and any(row[count + 1 :]):
+            if len(row) > count + 1 + spare and any(row[count + 1 :]):
                 raise line.fault(
                     f"the element {row[0]} has more than the {count} nodes of its type"
                 )
