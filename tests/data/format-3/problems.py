@@ -1,5 +1,7 @@
 """The problems of the folders beside this file, and the steps after which they were left."""
 
+from pathlib import Path
+
 from mpi4py import MPI
 
 import numpy as np
@@ -8,7 +10,7 @@ from dolfinx import fem, mesh
 
 import rislab
 from rislab.examples import damage_bar, double_well, scalar
-from rislab.fem import FormProblem
+from rislab.fem import AdaptiveProblem, FormProblem, read_mesh
 from rislab.plasticity import plastic_strain, stress, von_mises
 
 
@@ -31,6 +33,18 @@ def hardening():
     )
 
 
+def on_a_deck():
+    def film(strip):
+        space = fem.functionspace(strip.mesh, ("P", 1))
+        z, t = fem.Function(space), fem.Constant(strip.mesh, 0.0)
+        energy = (0.01 * ufl.grad(z) ** 2 + z**2) * ufl.dx - 4 * t * z * strip.ds("right")
+        held = fem.dirichletbc(0.0, strip.dofs(space, "left"), space)
+        threshold = strip.by_region({"weak": 1.0, "strong": 2.0})
+        return FormProblem(energy, z, t, rislab.L1(threshold), [held])
+
+    return AdaptiveProblem(film, read_mesh(Path(__file__).with_name("strip.inp")), 0.3)
+
+
 RUNS = {
     "before-the-onset": (scalar.problem, {"t_end": 5.0}, lambda step: step.t > 1.99),
     "in-a-jump": (
@@ -49,4 +63,5 @@ RUNS = {
         {"t_end": 1.0, "rtol": 1e-2},
         lambda step: step.t > 0.3,
     ),
+    "refined-deck": (on_a_deck, {"t_end": 1.0, "rtol": 1e-2}, lambda step: step.t > 0.6),
 }
