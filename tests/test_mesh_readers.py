@@ -177,6 +177,7 @@ BULK += "CQUAD4,1,1,1,2,3,4\n"
         (BULK.replace("GRID,2,,", "GRID,2,7,") + "CORD2R,7,7\n", "defined by itself"),
         (BULK + "CIHEX1,2,1,1,2\n", "CIHEX1 may shape the mesh"),
         (BULK + "=,*(1),=,*(1)\n", "replicated"),
+        (BULK + "PSHELL,1\nGRID,5,=,1.\n", "replicated"),
         (BULK + "BEGIN SUPER=2\n", "further model"),
         (BULK + "CTRIA3,2,1,1,2,9\n", "element 2 has the undefined node 9"),
         (BULK + "CHEXA,2,1,1,2,3,4,1,2\n", "fewer than 8 nodes"),

@@ -7,6 +7,8 @@ from contextlib import suppress
 
 import meshio
 import pytest
+from mesh_files import nastran
+from mesh_files.body import draw
 from support import DATA
 from test_load_tables import FORMS
 from test_other_meshes import DECK, TOP
@@ -70,6 +72,16 @@ def originals(suffix, folder):
         return [
             path.read_bytes() for case in cases for path in sorted(DATA.glob(f"meshes/{case}-*"))
         ]
+    if suffix in ("bdf", "vtu"):
+        chance = random.Random(0)
+        bodies = [draw(chance, ["triangle", "quadrilateral"]) for _ in range(6)]
+        if suffix == "bdf":
+            path, _ = nastran.write(bodies[0], folder, chance)
+            return [path.read_bytes()]
+        for k, body in enumerate(bodies):
+            cells = [("quad" if body.kind[0] == "q" else body.kind, body.cells)]
+            meshio.write(folder / f"{k}.vtu", meshio.Mesh(body.in_space(), cells), binary=k % 2)
+        return [path.read_bytes() for path in sorted(folder.glob("*.vtu"))]
     found, source = [], meshio.read(DATA / "meshes" / "plain-2.2-text.msh")
     for mesh in (source, meshio.Mesh(source.points, source.cells[-1:])):
         meshio.write(folder / "whole.xdmf", mesh, data_format="XML")
@@ -78,9 +90,10 @@ def originals(suffix, folder):
 
 
 @pytest.mark.parametrize("count", [300, pytest.param(10_000, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("suffix", ["csv", "msh", "xdmf", "inp"])
+@pytest.mark.parametrize("suffix", ["csv", "msh", "xdmf", "inp", "bdf", "vtu"])
 def test_mutations(suffix, count, tmp_path):
     read, results = read_table if suffix == "csv" else read_mesh_file, 0
+    count //= 10 if suffix == "vtu" else 1  # each takes a process
     valid, path = originals(suffix, tmp_path), tmp_path / f"damaged.{suffix}"
     for seed in range(count):
         chance = random.Random(seed)

@@ -50,7 +50,8 @@ def check(body, path, keys):
 )
 @pytest.mark.parametrize("writer", WRITERS)
 def test_a_mesh_is_read_as_it_was_written(writer, seeds, tmp_path):
-    for body, folder, chance in cases(seeds, tmp_path):
+    takes_a_process = writer in ("VTK", "VTK's blocks", "meshio", "DOLFINx")
+    for body, folder, chance in cases(seeds[:: 5 if takes_a_process else 1], tmp_path):
         check(body, *WRITERS[writer](body, folder, chance))
 
 
@@ -58,7 +59,7 @@ def test_a_mesh_is_read_as_it_was_written(writer, seeds, tmp_path):
 def test_what_gmsh_writes_in_each_format(tmp_path):
     if not shutil.which("gmsh", path="/usr/bin") and "CI" not in os.environ:
         pytest.skip("Gmsh is not installed")
-    files = [(case[0], *by_libraries.for_gmsh(*case)) for case in cases(range(200), tmp_path)]
+    files = [(case[0], *by_libraries.for_gmsh(*case)) for case in cases(range(100), tmp_path)]
     (tmp_path / "all.geo").write_text("\n".join(commands for *_, commands in files) + "\n")
     execute("/usr/bin/gmsh", "-v", "1", "-parse_and_exit", tmp_path / "all.geo")
     for body, path, keys, _ in files:

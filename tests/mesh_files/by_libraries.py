@@ -100,6 +100,7 @@ def by_vtk_in_blocks(body, folder, chance):
 def by_vtk_as_exodus(body, folder, chance):
     while (grid := _grid(body, chance, list(_groups(body))[:2])).celltypes[0] in (
         7,
+        28,
         29,
         *range(68, 73),
     ):
@@ -164,7 +165,7 @@ def as_gmsh_source(body, path):
 
 
 def for_gmsh(body, folder, chance):
-    """Its commands too, which one run of Gmsh carries out for many files. Debian's writes no MED."""
+    """With its commands, so that one run serves many files. Debian's Gmsh writes no MED."""
     suffix = chance.choice(["msh", "inp", "bdf", "vtk", *["mesh"] * (body.dimension > 1)])
     settings = {
         "MshFileVersion": chance.choice([2.2, 4.1]),

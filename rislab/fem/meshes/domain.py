@@ -20,8 +20,9 @@ from rislab.errors import InputError
 from rislab.fem.meshes.memory import check_size
 from rislab.fem.ranks import MpiRanks
 from rislab.input.meshes.cleaning import CleanMesh
-from rislab.input.meshes.formats import is_gmsh, read_clean
+from rislab.input.meshes.formats import read_clean
 from rislab.input.meshes.groups import Catalogue, Group, Source
+from rislab.input.meshes.msh import is_gmsh
 from rislab.input.meshes.raw_mesh import joined, partition
 from rislab.input.meshes.shapes import DIMENSIONS
 

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from rislab.errors import InputError
 from rislab.input.meshes.groups import Group, Named, Source
+from rislab.input.meshes.msh import is_gmsh
 from rislab.input.meshes.node_sets import blocks_of_node_sets
 from rislab.input.meshes.raw_mesh import Block, Indices, RawMesh, Vector, partition
 from rislab.input.meshes.shapes import (
@@ -148,8 +149,8 @@ def _doubt(raw: RawMesh, points: Vector, dimension: int, path: Path) -> str | No
     spread = np.linalg.svd(points - points[0], compute_uv=False)
     if np.count_nonzero(spread > 1e-8 * spread[0]) > dimension:
         return (
-            f"{path} is a curved mesh of dimension {dimension}. If it should be filled, give the "
-            f"inside {remedy}"
+            f"{path} is a curved mesh of dimension {dimension}. If it should be filled, mesh the "
+            f"inside{f', and give it {remedy}' if is_gmsh(path) else '.'}"
         )
     return None
 

@@ -11,15 +11,11 @@ from rislab.input.meshes.abaqus.deck import read_abaqus
 from rislab.input.meshes.cleaning import CleanMesh, clean
 from rislab.input.meshes.faults import reading
 from rislab.input.meshes.med import read_med
-from rislab.input.meshes.msh import read_msh
+from rislab.input.meshes.msh import is_gmsh, read_msh
 from rislab.input.meshes.nastran.bulk import read_nastran
 from rislab.input.meshes.raw_mesh import RawMesh
 from rislab.input.meshes.xdmf import read_xdmf
 from rislab.input.text import MESH_LIMIT, too_large, unreadable
-
-
-def is_gmsh(path: Path) -> bool:
-    return path.suffix.lower() in (".msh", ".msh2", ".msh4")
 
 
 def read_clean(path: Path, tags: Path | None = None, curved: bool = False) -> CleanMesh:

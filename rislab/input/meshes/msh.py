@@ -37,6 +37,10 @@ _TYPES = {
 }
 
 
+def is_gmsh(path: Path) -> bool:
+    return path.suffix.lower() in (".msh", ".msh2", ".msh4")
+
+
 def read_msh(path: Path) -> RawMesh:
     content = read_bytes(path, MESH_LIMIT)
     if wide_encoding(content):

@@ -1,8 +1,9 @@
 """The files of VTK, by its own readers."""
 
-import re
+import pickle
+import subprocess
+import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
@@ -62,7 +63,9 @@ class _Piece(NamedTuple):
 
 def read_vtk(path: Path) -> RawMesh:
     named = list(_files(path, 0))
-    pieces = [(name, piece) for name, file in named for piece in _pieces(file) if piece.tables]
+    read = zip(named, _read([file for _, file in named]), strict=True)
+    every = ((name, _piece(**arrays)) for (name, _), own in read for arrays in own)
+    pieces = [(name, piece) for name, piece in every if piece.tables]
     if not pieces:
         raise Fault("it holds no cells", "Generate the mesh before saving it")
     points, rows = _joined_points([piece for _, piece in pieces])
@@ -94,70 +97,27 @@ def _files(path: Path, depth: int) -> Iterator[tuple[str, Path]]:
                 yield inner or name, file
 
 
-@contextmanager
-def _complaints() -> Iterator[None]:
-    """VTK prints its errors, and goes on with what it has."""
-    from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow, vtkStringOutputWindow
-
-    window, former = vtkStringOutputWindow(), vtkOutputWindow.GetInstance()
-    verbosity = vtkLogger.GetCurrentVerbosityCutoff()
-    vtkOutputWindow.SetInstance(window)
-    vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_OFF)
-    try:
-        yield
-    finally:
-        vtkLogger.SetStderrVerbosity(verbosity)
-        vtkOutputWindow.SetInstance(former)
-    if said := [line for line in window.GetOutput().splitlines() if line and ", line " not in line]:
-        raise Complaint(re.sub(r"^\w+ \(0x\w+\): ", "", said[0]))
+def _read(paths: list[Path]) -> list[list[dict[str, Any]]]:
+    """The arrays of each piece of each file."""
+    files = [(_XML_READERS.get(path.suffix.lower(), ""), str(path)) for path in paths]
+    command = [sys.executable, "-P", str(Path(__file__).with_name("vtk_process.py"))]
+    done = subprocess.run(command, input=pickle.dumps(files), capture_output=True, check=False)
+    if done.returncode:
+        said = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+        raise Complaint(said if done.returncode == 1 else "VTK gave up on it")
+    return pickle.loads(done.stdout)
 
 
-def _pieces(path: Path) -> Iterator[_Piece]:
-    from vtkmodules import vtkIOLegacy, vtkIOXML
-    from vtkmodules.vtkFiltersCore import vtkAppendFilter
-
-    if kind := _XML_READERS.get(path.suffix.lower()):
-        reader = getattr(vtkIOXML, f"vtkXML{kind}Reader")()
-    else:
-        reader = vtkIOLegacy.vtkDataSetReader()
-        reader.ReadAllScalarsOn()
-        reader.ReadAllFieldsOn()
-    with _complaints():
-        reader.SetFileName(str(path))
-        reader.UpdateInformation()
-    is_unstructured = kind and kind.endswith(("UnstructuredGrid", "PolyData"))
-    count = reader.GetNumberOfPieces() if is_unstructured else 1
-    for k in range(count):
-        with _complaints():
-            reader.UpdatePiece(k, count, 0)
-        if (grid := reader.GetOutputDataObject(0)) is None:
-            raise Fault("it holds no data set")
-        if grid.GetNumberOfCells():
-            if not grid.IsA("vtkUnstructuredGrid"):
-                (converter := vtkAppendFilter()).AddInputData(grid)
-                converter.Update()
-                grid = converter.GetOutput()
-            yield _piece(grid)
-
-
-def _piece(grid: Any) -> _Piece:
-    from vtkmodules.util.numpy_support import vtk_to_numpy
-    from vtkmodules.vtkCommonCore import vtkVersion
-
-    def arrays(data: Any) -> dict[str, NDArray[Any]]:
-        found = filter(None, map(data.GetArray, range(data.GetNumberOfArrays())))
-        return {each.GetName() or "": np.array(vtk_to_numpy(each)) for each in found}
-
-    points = np.array(vtk_to_numpy(grid.GetPoints().GetData()), dtype=float)
-    offsets = vtk_to_numpy(grid.GetCells().GetOffsetsArray()).astype(np.int64)
-    nodes = vtk_to_numpy(grid.GetCells().GetConnectivityArray()).astype(np.int64)
+def _piece(
+    points: Vector,
+    numbers: Indices | None,
+    offsets: Indices,
+    nodes: Indices,
+    types: Indices,
+    on_cells: dict[str, NDArray[Any]],
+) -> _Piece:
     if len(nodes) and not 0 <= nodes.min() <= nodes.max() < len(points):
         raise Fault("one of its cells has an undefined node")
-    is_new = (vtkVersion.GetVTKMajorVersion(), vtkVersion.GetVTKMinorVersion()) >= (9, 6)
-    types = vtk_to_numpy(grid.GetCellTypes() if is_new else grid.GetCellTypesArray()).astype(
-        np.int64
-    )
-    on_cells, on_points = arrays(grid.GetCellData()), arrays(grid.GetPointData())
     is_ghost = on_cells.get("vtkGhostType", np.zeros(len(types))).astype(np.int64) & 0b100001 > 0
     types[is_ghost] = _EMPTY
 
@@ -167,13 +127,8 @@ def _piece(grid: Any) -> _Piece:
         if number not in (_EMPTY, _POLY_VERTEX):
             tables.append(table := _block(number, nodes[offsets[rows, None] + np.arange(count)]))
             sources.append(np.repeat(rows, len(table.nodes) // len(rows)))
-    scalars = {name: each for name, each in on_cells.items() if not name.startswith("vtk")}
-    attributes = {
-        name: each[joined(sources)] for name, each in scalars.items() if each.size == len(each)
-    }
-    stated = grid.GetPointData().GetGlobalIds()
-    names = ("vtkOriginalPointIds", "GlobalNodeId", stated and stated.GetName())
-    numbers = next((on_points[name].astype(np.int64) for name in names if name in on_points), None)
+    own = (name for name in on_cells if not name.startswith("vtk"))
+    attributes = {name: on_cells[name][joined(sources)] for name in own}
     return _Piece(points, numbers, tables, attributes, not np.any(types >= _BEZIER))
 
 

@@ -16,7 +16,7 @@ from rislab.input.meshes.abaqus.cards import (
     read_cards,
 )
 from rislab.input.meshes.abaqus.scopes import Scope
-from rislab.input.meshes.abaqus.tables import Tables
+from rislab.input.meshes.abaqus.tables import Body, Tables
 from rislab.input.meshes.faults import Fault, listed
 from rislab.input.meshes.groups import Group
 from rislab.input.meshes.raw_mesh import Elements, RawMesh, joined
@@ -51,9 +51,9 @@ def read_abaqus(path: Path) -> RawMesh:
         others = f", but only {listed(tables.skipped)}" if tables.skipped else ""
         raise Fault(f"it has no elements of a body{others}", "Mesh the part, and write the deck")
 
-    elements, every = Elements(tables.blocks), [*scopes.values(), assembly]
+    elements, every = Body(tables.blocks, tables.types), [*scopes.values(), assembly]
     for scope in every:
-        scope.read(elements, tables.types)
+        scope.read(elements)
     _add_groups(raw, elements, every)
     raw.notes += _notes(cards, tables, every)
     return raw
@@ -94,9 +94,7 @@ def _part_of(card: Card, parts: dict[str, _Instance]) -> _Instance:
 
 
 def _add_groups(raw: RawMesh, elements: Elements, scopes: list[Scope]) -> None:
-    spellings: dict[str, str] = {}
-    for scope in scopes:
-        spellings = scope.spellings | spellings
+    spellings = {key: first for scope in scopes[::-1] for key, first in scope.spellings.items()}
 
     def named[T](by_scope: list[dict[str, T]]) -> Iterator[tuple[list[str], T]]:
         """As `instance.set`, and by its own name if that is the assembly's or its alone."""

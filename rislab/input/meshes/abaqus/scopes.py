@@ -6,11 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from rislab.input.meshes.abaqus.cards import Card, fields, key_of
-from rislab.input.meshes.abaqus.element_types import ElementType
-from rislab.input.meshes.abaqus.tables import Listing, Members
+from rislab.input.meshes.abaqus.tables import Body, Listing, Members
 from rislab.input.meshes.includes import Line
-from rislab.input.meshes.raw_mesh import Block, Elements, Indices, joined
-from rislab.input.meshes.shapes import FACETS, VERTEX_COUNTS
+from rislab.input.meshes.raw_mesh import Block, Indices, joined
+from rislab.input.meshes.shapes import FACETS
 
 _GREATEST_NUMBER = 999_999_999
 
@@ -30,9 +29,9 @@ class Scope:
     def sets(self, kind: str) -> dict[str, Indices]:
         return {key: self._set(kind, key) for key in self._sets[kind]}
 
-    def read(self, elements: Elements, types: list[ElementType]) -> None:
+    def read(self, body: Body) -> None:
         """Its sets in their order, once all nodes and elements are known."""
-        self._elements, self._types = elements, types
+        self._body = body
         for k, card in enumerate(self._cards):
             kind = {"NODE": "NSET", "ELEMENT": "ELSET"}.get(card.keyword, card.keyword)
             if card.keyword in self._sets:
@@ -66,7 +65,7 @@ class Scope:
             scope = self._instances[key]
         if kind == "NSET" and "ELSET" in card.parameters:
             rows = self._entries("ELSET", scope, [(card.name("ELSET"), card.head)], name)
-            yield from (block.nodes.ravel() for _, block in self._elements.split(rows))
+            yield from (block.nodes.ravel() for _, block in self._body.split(rows))
         if "GENERATE" not in card.parameters:
             entries = [(field, line) for line in card.data for field in fields(line.text) if field]
             yield self._entries(kind, scope, entries, name)
@@ -150,26 +149,16 @@ class Scope:
                 blocks += self._faces(members, label, entries[0][1])
 
     def _faces(self, rows: Indices, label: str, line: Line) -> Iterator[Block]:
-        for k, (kind, nodes, _) in self._elements.split(rows):
+        for k, (kind, nodes, _) in self._body.split(rows):
             if kind not in FACETS:  # such cells are refused later, for what they are
                 continue
             shape, corners = FACETS[kind]
-            side = self._types[k].side(label)
-            if side == -1 or (not label and (self._types[k].is_shell or kind == "interval")):
+            side = self._body.types[k].side(label)
+            if side == -1 or (not label and (self._body.types[k].is_shell or kind == "interval")):
                 yield Block(kind, nodes)
             elif side is not None:
                 yield Block(shape, nodes[:, corners[side]])
             elif label in ("", "EDGE"):
-                yield Block(shape, self._free(kind, nodes[:, corners].reshape(-1, len(corners[0]))))
+                yield Block(shape, self._body.free(kind, nodes))
             else:
                 raise line.fault(f"a {kind} has no face {label}")
-
-    def _free(self, kind: str, facets: Indices) -> Indices:
-        """Those that no second element of the model shares."""
-        tables = [
-            t.nodes[:, : VERTEX_COUNTS[kind]] for t in self._elements.tables if t.kind == kind
-        ]
-        every = np.concatenate(tables)[:, FACETS[kind][1]].reshape(-1, facets.shape[1])
-        both = np.sort(np.concatenate([facets, every[np.isin(every, facets).all(axis=1)]]), axis=1)
-        numbers = np.unique(both, axis=0, return_inverse=True)[1].ravel()
-        return facets[np.bincount(numbers[len(facets) :])[numbers[: len(facets)]] == 1]

@@ -11,8 +11,8 @@ from rislab.input.meshes.abaqus.cards import Card, fields, key_of
 from rislab.input.meshes.abaqus.element_types import ElementType
 from rislab.input.meshes.faults import Fault, listed
 from rislab.input.meshes.includes import Line
-from rislab.input.meshes.raw_mesh import Block, Indices, Numbers, Vector, joined
-from rislab.input.meshes.shapes import VERTEX_COUNTS
+from rislab.input.meshes.raw_mesh import Block, Elements, Indices, Numbers, Vector, joined
+from rislab.input.meshes.shapes import FACETS, VERTEX_COUNTS
 
 _FULL_LINE = 10  # entries, after which CalculiX goes on without a comma
 
@@ -46,6 +46,29 @@ class Listing(NamedTuple):
     nodes: Members
     elements: Members
     by_card: dict[int, Indices]  # the rows of each card of nodes or of elements, by its place
+
+
+class Body(Elements):
+    """All elements that count, with the type of each table."""
+
+    def __init__(self, tables: list[Block], types: list[ElementType]) -> None:
+        super().__init__(tables)
+        self.types = types
+        self._free: dict[str, set[bytes]] = {}  # by the kind of element
+
+    def free(self, kind: str, elements: Indices) -> Indices:
+        """Their facets that no second element shares."""
+        if kind not in self._free:
+            every = np.concatenate([_facets(kind, t.nodes) for t in self.tables if t.kind == kind])
+            distinct, counts = np.unique(np.sort(every, axis=1), axis=0, return_counts=True)
+            self._free[kind] = {row.tobytes() for row in distinct[counts == 1]}
+        facets = _facets(kind, elements)
+        return facets[[row.tobytes() in self._free[kind] for row in np.sort(facets, axis=1)]]
+
+
+def _facets(kind: str, elements: Indices) -> Indices:
+    corners = FACETS[kind][1]
+    return elements[:, corners].reshape(-1, len(corners[0]))
 
 
 class Tables:

@@ -40,7 +40,8 @@ def read_cards(path: Path) -> Iterator[Card]:
         if first.startswith("ENDDATA"):
             break
         if "=" in first or any(each.startswith(("=", "*(")) for each in fields):
-            if card and card.name.startswith(("GRID", "C")):
+            name = card.name if card and not first[:1].isalpha() else first
+            if name.startswith(("GRID", "C")):
                 raise line.fault("a card is replicated", "Export the model with each card in full")
         elif first[:1] not in ("", "+", "*"):
             if card:
