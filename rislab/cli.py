@@ -40,6 +40,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         _pass_to_petsc(petsc_options)
         arguments.command(arguments)
     except (Exception, KeyboardInterrupt) as error:
+        if isinstance(error, BrokenPipeError) and arguments.command is _mesh:  # as into head
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 141
         _report(error, arguments)
         if isinstance(error, Interrupted):
             return 128 + error.signal

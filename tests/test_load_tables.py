@@ -105,6 +105,8 @@ def test_saved_forms_give_the_clean_result(read, form):
         ("t,F\n0,0\n1,1\nt,F\n0,0\n1,2", 5, "does not come after"),
         ("t,F\n0,0\n1,1\nF,t\n2,2", 4, "not a plain number"),
         ("t,F\n0,0", 2, "only row"),
+        ("0 0 N\n1 500 N\n2 1.5 kN", 3, "unit changes from N"),
+        ("t,F\n00:00:00,0\n00:00:30,5", 2, "clock"),
         ("t\n0\n1", 2, "no row holds"),
         ("", 1, "no row holds"),
     ],
@@ -307,6 +309,8 @@ NUMBERED = "".join(f"{k},{row}\n" for k, row in enumerate(LOG.split(), 1))
         ("a,0,0\nmax,1,4.5\nmin,2,1.5\nend,3,2\n", (1, 2)),
         (LOG.replace("3,2", "3,2,total"), None),
         (LOG.replace("\n", "\n" * 20_000), None),
+        ("% Time (s)   Axial Force\n" + LOG.replace(",", "   "), ("Time (s)", "Axial Force")),
+        *((f"Load,{time}\n0,0\n4.5,1\n1.5,2\n2,3", None) for time in ("Test time [s]", "Prüfzeit")),
         ("Strain\n0\n4.5\n1.5\n2\n", (None, "strain")),
         ("0\n4,5\n1,5\n2\n", (None, 0)),
         ("No,Time,Force\n" + NUMBERED + "Sum,6,8\n", (None, "Force")),
@@ -316,6 +320,20 @@ NUMBERED = "".join(f"{k},{row}\n" for k, row in enumerate(LOG.split(), 1))
 def test_the_log_is_found_among_what_stands_round_it(read, content, columns):
     history = read(content, columns=columns)
     assert (history.corners.tolist(), history.values.tolist()) == ([0, 1, 2, 3], [0, 4.5, 1.5, 2])
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        '"time"\t"force"\n"1"\t0\t5\n"2"\t0.5\t6',
+        "time,force\n0,0,5\n1,0.5,6",
+        "time,force\n0,0,0\n5,2,5",
+    ],
+)
+def test_headings_that_may_be_shifted_are_not_trusted(read, content):
+    with pytest.raises(rislab.InputError, match="line 1 .*fewer headings than columns"):
+        read(content, columns=("time", "force"))
+    assert read("time,force\n0,1,9\n0.5,2,9", columns=("time", "force")).values[1] == 2
 
 
 def test_doubt_about_a_table_without_times(read):

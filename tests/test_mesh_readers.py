@@ -82,6 +82,21 @@ def test_a_part_and_the_assembly_have_their_own_names(saved):
     assert len(held(path, "Strip-1.Set-1")) == 6
 
 
+def test_a_set_of_the_assembly_never_gives_way_to_that_of_a_part(saved):
+    own = "*Nset, nset=Set-1, generate\n1, 6\n*Elset, elset=Set-1\n1, 2\n"
+    with pytest.raises(rislab.InputError, match="no node of the body.*reference points"):
+        held(saved(assembly(own, "*Node, nset=Set-1\n1, 5, 5\n")), "Set-1")
+    side = "*Surface, name=Set-1\nStrip-1.1, S4\n"
+    assert held(saved(assembly(own, side)), "Set-1") == [(0, 0), (0, 1)]
+
+
+def test_unknowns_between_the_nodes_of_a_set_are_not_left_out_in_silence(saved):
+    path = saved(STRIP + "*Nset, nset=seam\n2, 5\n*Nset, nset=pins\n1, 3\n")
+    assert (held(path, "seam"), held(path, "pins", 2)) == ([(1, 0), (1, 1)], [(0, 0), (2, 0)])
+    with pytest.warns(UserWarning, match="'seam' has neighbouring nodes"):
+        held(path, "seam", 2)
+
+
 def test_several_instances_are_each_placed_and_have_their_own_sets(saved):
     turned = "5, 0, 0\n5, 0, 0, 5, 0, 1, 90\n"
     both = "*Nset, nset=ends\nStrip-1.tip, All.Strip-2.tip\n*Surface, name=tops, combine=union\n"
@@ -123,6 +138,7 @@ def test_what_leaves_the_body_as_it_is(text, saved):
         ("*Element, type=B21\n9, 1, 6\n", "1 elements of a lower dimension"),
         ("*User Element, type=U2, nodes=2\n*Element, type=U2\n9, 1, 6\n", r"user elements \(U2\)"),
         ("*Tie, name=a\nb, c\n", r"joins parts by \*Tie"),
+        ("*Surface, name=a\nbody, INTERIOR\n", r"not read in full \(a\)"),
         ("*Nset, nset=a\n1, 77\n", r"not read in full \(a\)"),
     ],
 )
@@ -194,7 +210,7 @@ def test_a_nastran_card_that_shapes_the_mesh_is_never_dropped(text, named, saved
 
 def test_nastran_springs_get_a_note(saved):
     with pytest.warns(UserWarning, match=r"\(1 CELAS2 and 1 RBE2\)"):
-        read_mesh(saved(BULK + "CELAS2,5,1.,1,1\nRBE2,6,1,123,2\n", "a.bdf"))
+        read_mesh(saved(BULK + "CELAS2,5,1.,1,1\nRBE2,6,1,123,2\nCBARAO,1\nCONTACT,1\n", "a.bdf"))
 
 
 # Exodus, MED and VTK
@@ -229,6 +245,17 @@ def test_exodus_sides_beside_other_blocks_and_partial_results(tmp_path):
             read_mesh(exodus(tmp_path / "c.e", blocks | more, side))
     with pytest.raises(rislab.InputError, match=r"piece d.e.2.1 is missing"):
         read_mesh(exodus(tmp_path / "d.e.2.0", blocks, 1))
+
+
+def test_the_number_of_an_exodus_node_set(tmp_path):
+    path = exodus(tmp_path / "a.e", {"QUAD4": [[1, 2, 3, 4]]}, 2)
+    with netCDF4.Dataset(path, "a") as file:
+        one = file.createDimension("one", 1)
+        for k in (1, 2):
+            file.createVariable(f"node_ns{k}", "i4", one)[:] = [k]
+    assert held(path, 2) == [(3, 0)]
+    with pytest.warns(UserWarning, match="give 'node set 1'"):
+        assert held(path, 1) == [(3, 0), (3, 1)]
 
 
 def test_med_families_without_groups_and_names_in_utf_8(tmp_path):
@@ -284,6 +311,13 @@ def test_a_file_that_meshio_reads_in_part_is_refused(saved):
     assert sizes(saved(text, "a.dat"))[None] == pytest.approx(2.5)
     with pytest.raises(rislab.InputError, match="states 2 cells, and meshio finds only 1"):
         read_mesh(saved(text + zone.format(9), "a.dat"))
+
+
+def test_what_meshio_does_not_know_of_a_format(saved):
+    obj = "v 0 0 0\nv 1 0 0\nv 1 1 0\nvn 0 0 1\nvt 0 0\nf 1/1/1 2/1/1 3/1/1\n"
+    assert sizes(saved(obj, "a.obj"))[None] == 0.5
+    with pytest.raises(rislab.InputError, match="cells are of a higher order"):
+        read_mesh(saved("MeshVersionFormatted 2\nTrianglesP2\n0\n", "a.mesh"))
 
 
 @pytest.mark.filterwarnings("ignore")

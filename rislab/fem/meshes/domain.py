@@ -97,20 +97,46 @@ class Domain:
             return fem.locate_dofs_topological(space, facet, self.facets())
         found: list[Any] = []
         for group in groups:
-            if self._catalogues[0].of_nodes(group, Source.SPANNED) or self._halves(group):
-                found += self._dofs_of_nodes(space, group)
-                continue
             order = dict.fromkeys([facet, *range(self._dimension + 1)])
-            dimension = next((k for k in order if self._catalogues[k].labels(group)), facet)
-            entities = self._entities(dimension, (group,))
-            found.append(fem.locate_dofs_topological(space, dimension, entities))
+            if name := self._node_set(group):
+                found += self._dofs_of_nodes(space, name)
+            else:
+                dimension = next((k for k in order if self._catalogues[k].labels(group)), facet)
+                entities = self._entities(dimension, (group,))
+                found.append(fem.locate_dofs_topological(space, dimension, entities))
         return np.unique(np.concatenate(found, axis=-1), axis=-1)
 
-    def _halves(self, group: Key) -> bool:
-        return any(each.of_nodes(group, Source.HALVED) for each in self._catalogues)
+    def _node_set(self, group: Key) -> str | None:
+        """Its name, if `group` means one. Exodus numbers them apart from its other groups."""
+        name = group if isinstance(group, str) else f"node set {group}"
+        if name not in self._catalogues[0].node_sets:
+            return None
+        others = [
+            k for k, each in enumerate(self._catalogues) if name != group and each.labels(group)
+        ]
+        if others:
+            warnings.warn(
+                f"{group} is taken as the number of a block or a side set. For the set of nodes "
+                f"with that number, give {name!r}; for the other, give its name.",
+                stacklevel=3,
+            )
+        return None if others else name
 
-    def _dofs_of_nodes(self, space: Any, group: Key) -> Iterator[Any]:
-        topology = self.mesh.topology
+    def _dofs_of_nodes(self, space: Any, group: str) -> Iterator[Any]:
+        topology, sources = self.mesh.topology, (Source.SPANNED, Source.HALVED)
+        if not any(each.of_nodes(group, source) for each in self._catalogues for source in sources):
+            raise InputError(
+                f"The set {group!r} has no node of the body: it is empty, or holds only reference "
+                "points or nodes of elements that are left out. Choose a group on the body."
+            )
+        layout = (space[0] if isinstance(space, tuple | list) else space).dofmap.dof_layout
+        if self._catalogues[0].node_sets[group] and len(layout.entity_dofs(1, 0)):
+            warnings.warn(
+                f"The set {group!r} has neighbouring nodes that span no facet of the boundary, and "
+                "the unknowns between them are not among its own. If they should be, mesh with "
+                "elements of second order, or use a surface or an element set.",
+                stacklevel=3,
+            )
         for dimension, catalogue in enumerate(self._catalogues):
             if labels := catalogue.of_nodes(group, Source.SPANNED):
                 entities = self._labelled(dimension, labels)
@@ -209,10 +235,11 @@ def distribute(make: Callable[[], CleanMesh], comm: MPI.Comm, by_gmsh: bool = Fa
                 source.points.shape,
                 _outline(source),
                 source.names,
+                source.node_sets,
                 source.doubts,
             )
             degree = 1 if source.curved_cells is None else 2
-    kind, (node_count, axes), layout, names, doubts = comm.bcast(outline)
+    kind, (node_count, axes), layout, names, node_sets, doubts = comm.bcast(outline)
     for doubt in doubts:
         warnings.warn(doubt, stacklevel=3)
     dimension = DIMENSIONS[kind]
@@ -248,7 +275,9 @@ def distribute(make: Callable[[], CleanMesh], comm: MPI.Comm, by_gmsh: bool = Fa
     for each, (_, groups) in layout.items():
         present = set().union(*ranks.gather(set(np.unique(labels[each].values).tolist())))
         groups_of_label[each] = [g if label in present else () for label, g in enumerate(groups)]
-    catalogues = [Catalogue(k, groups_of_label.get(k, []), names) for k in range(dimension + 1)]
+    catalogues = [
+        Catalogue(k, groups_of_label.get(k, []), names, node_sets) for k in range(dimension + 1)
+    ]
     return Domain(mesh, labels, catalogues)
 
 

@@ -16,7 +16,7 @@ from rislab.input.meshes.faults import Fault
 from rislab.input.meshes.groups import Group
 from rislab.input.meshes.raw_mesh import Block, Elements, RawMesh, joined
 from rislab.input.meshes.shapes import DIMENSIONS, VERTEX_COUNTS
-from rislab.input.text import MESH_LIMIT, read_bytes
+from rislab.input.text import MESH_LIMIT, decode, read_bytes
 
 _LEAST_SECONDS, _LEAST_RATE = 5, 50_000  # of the processor; in bytes a second
 _KINDS = {
@@ -39,7 +39,7 @@ _MEDIT = rb"^[ \t]*(?:Edges|Triangles|Quadrilaterals|Tetrahedra|Prisms|Pyramids|
 _TECPLOT = _stated(rb"\b(?:E|ELEMENTS)\s*=\s*(\d+)")
 # The cells that a file of each suffix says that it has. Zero means that it does not say.
 _COUNTS = {
-    ".mesh": _stated(_MEDIT + rb"(?:[PQ]\d)?\s+(\d+)"),
+    ".mesh": _stated(_MEDIT + rb"\s+(\d+)"),
     ".off": _stated(rb"\A\s*OFF\s+(?:#.*\s+)*\d+[ \t]+(\d+)"),
     ".ply": _stated(rb"^element face (\d+)"),
     ".su2": _stated(rb"^\s*(?:NELEM|MARKER_ELEMS)\s*=\s*(\d+)"),
@@ -63,6 +63,10 @@ def knows(path: Path) -> bool:
 
 
 def read_by_meshio(path: Path) -> RawMesh:
+    suffix = path.suffix.lower()
+    content = read_bytes(path, MESH_LIMIT) if suffix in _COUNTS else b""
+    if suffix == ".mesh" and re.search(_MEDIT + rb"[PQ]\d", content, re.MULTILINE):
+        raise Fault("its cells are of a higher order", "Save linear ones, or a .msh file")
     printed = io.StringIO()  # meshio prints its errors, and then exits
     try:
         with (
@@ -70,19 +74,19 @@ def read_by_meshio(path: Path) -> RawMesh:
             redirect_stderr(printed),
             warnings.catch_warnings(action="ignore"),
         ):
-            mesh = _read_in_time(path)
+            mesh = _read_obj(content) if suffix == ".obj" else _read_in_time(path)
     except SystemExit as error:
         raise ValueError(printed.getvalue()) from error
     points = np.array(mesh.points, dtype=float).reshape(len(mesh.points), -1)
     elements = Elements([_block(each) for each in mesh.cells if len(each)])
-    if count := _COUNTS.get(path.suffix.lower()):
-        if (stated := count(read_bytes(path, MESH_LIMIT))) > len(elements):
+    if count := _COUNTS.get(suffix):
+        if (stated := count(content)) > len(elements):
             raise Fault(
                 f"it states {stated:,} cells, and meshio finds only {len(elements):,}",
                 "Save it in one piece and with linear cells, or as .msh, .inp or .vtu",
             )
     raw = RawMesh.by_rows(points, elements.tables)
-    raw.can_curve = path.suffix.lower() in (".vtu", ".vtk") and not any(
+    raw.can_curve = suffix in (".vtu", ".vtk") and not any(
         each.type == "VTK_LAGRANGE_HEXAHEDRON" for each in mesh.cells
     )
     attributes = {name: np.concatenate(parts) for name, parts in mesh.cell_data.items()}
@@ -94,6 +98,14 @@ def read_by_meshio(path: Path) -> RawMesh:
         raw.blocks += elements.in_groups(rows, Group.of_set(name))
     raw.node_sets = {name: np.array(each, dtype=np.int64) for name, each in mesh.point_sets.items()}
     return raw
+
+
+def _read_obj(content: bytes) -> Any:
+    """meshio would want as many normals and places of a texture as there are vertices."""
+    import meshio
+
+    shape = re.sub(rb"(?m)^[ \t]*v[nt][ \t].*", b"", content)
+    return meshio.read(io.StringIO(decode(shape)), "obj")
 
 
 def _read_in_time(path: Path) -> Any:

@@ -36,6 +36,7 @@ class CleanMesh:
     points: Vector
     entities: dict[int, Entities]
     names: dict[str, list[Named]]
+    node_sets: dict[str, bool]  # as in a `Catalogue`
     doubts: list[str]  # reasons to think that the mesh is not the one that was meant
     curved_cells: Indices | None
 
@@ -60,7 +61,8 @@ def clean(raw: RawMesh, path: Path, curved: bool = False) -> CleanMesh:
             "whole mesh, with its nodes."
         )
 
-    blocks += (block for block in blocks_of_node_sets(raw, kind) if len(block.nodes))
+    of_nodes, has_gaps = blocks_of_node_sets(raw, kind)
+    blocks += (block for block in of_nodes if len(block.nodes))
     entities, strays = _entities(blocks, kind, used)
     points = _without_constant_axes(raw.points[rows], dimension, path)
     numbers = used if raw.written_numbers is None else raw.written_numbers[used]
@@ -74,7 +76,7 @@ def clean(raw: RawMesh, path: Path, curved: bool = False) -> CleanMesh:
         )
     doubts += filter(None, [_doubt(raw, points, dimension, path)])
     nodes = None if nodes is None else np.searchsorted(used, nodes)
-    return CleanMesh(kind, points, entities, raw.names, doubts, nodes)
+    return CleanMesh(kind, points, entities, raw.names, has_gaps, doubts, nodes)
 
 
 def _kind_of_cells(blocks: list[Block], path: Path) -> str:

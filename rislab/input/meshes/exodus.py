@@ -96,9 +96,9 @@ def _read(path: Path) -> tuple[RawMesh, Indices | None]:
                 for k, block in elements.split(rows[members]):
                     raw.blocks += _side(block, side, skips[k], groups)
         for groups, place in _sets(tables, "ns", "node set", "node_ns"):
-            name = groups[1].attribute
             nodes = _rows(tables[f"node_ns{place}"], count, "node")
-            raw.node_sets[name] = np.append(raw.node_sets.get(name, nodes[:0]), nodes)
+            for name in dict.fromkeys([groups[1].attribute, f"node set {groups[0].number}"]):
+                raw.node_sets[name] = np.append(raw.node_sets.get(name, nodes[:0]), nodes)
         numbers = tables["node_num_map"][:].astype(np.int64) if "node_num_map" in tables else None
     raw.written_numbers = np.arange(1, count + 1) if numbers is None else numbers
     return raw, numbers

@@ -51,7 +51,7 @@ def reading(path: Path, form: str, remedy: str = "Export it again") -> Iterator[
             cause, remedy = str(error), error.remedy or remedy
         else:
             words = " ".join(str(error).split())[:200] or type(error).__name__
-            cause = f"it is cut short, or its content does not follow that format ({words})"
+            cause = f"it is cut short or damaged, or has a feature that is not read ({words})"
         raise InputError(f"Cannot read {path} as {form}: {cause}. {remedy}.") from error
 
 

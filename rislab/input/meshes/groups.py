@@ -1,7 +1,7 @@
 """The groups of a mesh file, and which of them a name or a number means."""
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
 from functools import cached_property
 from typing import NamedTuple
@@ -46,6 +46,8 @@ class Catalogue:
     dimension: int
     groups_of_label: list[tuple[Group, ...]]
     names: dict[str, list[Named]]
+    node_sets: dict[str, bool] = field(default_factory=dict)
+    """All that the file has, each with whether it leaves out an edge between two of its nodes."""
 
     def labels(self, key: str | int) -> set[int]:
         """Those of a group, by any of its `keys`. Empty if there is no such group.

@@ -1,23 +1,26 @@
 """The entities that a set of nodes stands for."""
 
 from collections import defaultdict
-from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from rislab.input.meshes.groups import Group, Source
 from rislab.input.meshes.raw_mesh import Block, Indices, RawMesh, joined
-from rislab.input.meshes.shapes import FACETS, VERTEX_COUNTS, places_of_nodes
+from rislab.input.meshes.shapes import EDGES, FACETS, VERTEX_COUNTS, places_of_nodes
 
 
-def blocks_of_node_sets(raw: RawMesh, kind: str) -> Iterator[Block]:
+def blocks_of_node_sets(raw: RawMesh, kind: str) -> tuple[list[Block], dict[str, bool]]:
     """Its points, what its further nodes halve, and the facets of the boundary that it spans.
 
     Elements that the file lists under the same name count too, if the set has all their vertices.
+    Each name comes with whether its set has a gap: an edge of its nodes that is left out.
     """
+    blocks: list[Block] = []
+    has_gaps: dict[str, bool] = {}
     if not raw.node_sets:
-        return
+        return blocks, has_gaps
     cells = _distinct_cells(raw, kind)
     sets = [np.unique(nodes) for nodes in raw.node_sets.values()]
     members = _incidence(sets, len(raw.points))
@@ -34,6 +37,9 @@ def blocks_of_node_sets(raw: RawMesh, kind: str) -> Iterator[Block]:
     by_vertices = _spanned(vertices, members)
     by_all_nodes = _spanned(np.take_along_axis(outer, np.array(columns)[sides], axis=1), members)
 
+    edges = _edges_within(cells, kind, members)
+    joining = _spanned(edges, members)
+
     namesakes = defaultdict(list)
     for block in raw.blocks:
         for group in block.groups:
@@ -42,18 +48,31 @@ def blocks_of_node_sets(raw: RawMesh, kind: str) -> Iterator[Block]:
 
     for k, (name, nodes) in enumerate(zip(raw.node_sets, sets, strict=True)):
         spanned = (Group.of_set(name, Source.SPANNED),)
-        yield Block("point", nodes[:, None], spanned)
         inner = halved.by(nodes, (Group.of_set(name, Source.HALVED),))
-        yield from inner
         listed = [
             Block(b.kind, b.nodes[:, : VERTEX_COUNTS[b.kind]], spanned) for b in namesakes[name]
         ]
         if not np.isin(joined(block.nodes.ravel() for block in listed), nodes).all():
             listed = []
-        yield from listed
         if not any(block.kind == shape for block in listed):
             # A set of vertices alone may have been written by hand, for a side of curved cells.
-            yield Block(shape, vertices[(by_all_nodes if inner else by_vertices)[k]], spanned)
+            listed.append(
+                Block(shape, vertices[(by_all_nodes if inner else by_vertices)[k]], spanned)
+            )
+        blocks += Block("point", nodes[:, None], spanned), *inner, *listed
+        covered = joined(block.nodes.ravel() for block in listed if block.kind != "point")
+        has_gaps[name] = not (inner or np.isin(edges[joining[k]], covered).all())
+    return blocks, has_gaps
+
+
+def _is_in_a_set(members: sparse.csr_array) -> NDArray[np.bool_]:
+    return np.bincount(members.indices, minlength=members.shape[1]) > 0
+
+
+def _edges_within(cells: Indices, kind: str, members: sparse.csr_array) -> Indices:
+    """Those whose ends are both in some set. One may come several times."""
+    rows, sides = np.nonzero(_is_in_a_set(members)[cells][:, EDGES[kind]].all(axis=2))
+    return cells[rows[:, None], np.array(EDGES[kind])[sides]]
 
 
 def _distinct_cells(raw: RawMesh, kind: str) -> Indices:
@@ -75,8 +94,7 @@ def _outer_facets(
     cells: Indices, corners: list[list[int]], members: sparse.csr_array
 ) -> tuple[Indices, Indices]:
     """Of those whose vertices are all in some set: the cell of each, and its side."""
-    is_in_a_set = np.bincount(members.indices, minlength=members.shape[1]) > 0
-    rows, sides = np.nonzero(is_in_a_set[cells][:, corners].all(axis=2))
+    rows, sides = np.nonzero(_is_in_a_set(members)[cells][:, corners].all(axis=2))
     facets = np.sort(cells[rows[:, None], np.array(corners)[sides]], axis=1)
     _, first, counts = np.unique(facets, axis=0, return_index=True, return_counts=True)
     return cells[rows[first[counts == 1]]], sides[first[counts == 1]]

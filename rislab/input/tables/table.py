@@ -17,7 +17,10 @@ from rislab.input.tables.workbook import NOT_COMPUTED, sheet_as_text
 from rislab.input.text import decode, read_bytes
 
 MAX_LINES, MAX_LINE_LENGTH = 5_000_000, 100_000
-_TIME_HEADING = re.compile(r"(t|time|zeit|temps|tiempo|tempo|czas)(?![a-z])", re.IGNORECASE)
+_TIME_HEADING = re.compile(
+    r"(t|.*zeit|(.*[ _])?(time|temps|tiempo|tempo|czas)|sec(ond)?s?)(?![a-z])", re.IGNORECASE
+)
+_PREFIXED = re.compile(r"[kMGmµμ]?(N|Pa|m|s|lbf?|psi|Nm)")
 _MISTYPED = re.compile(r"[+-]?[.,]?\d|(nan|-?inf\w*|n/?a|-+)$|#", re.IGNORECASE)
 
 type Wanted = Sequence[int | str] | None
@@ -83,6 +86,8 @@ class _Table:
                 f". {NOT_COMPUTED} is a formula whose value is not stored: open the workbook in "
                 "a spreadsheet program, and save it there"
             )
+        if re.search(r"\d:\d\d", text):
+            fault += ". Times of a clock are not read: turn them into seconds"
         return InputError(f"{self._path}, line {line + 1} ({text[:60]!r}): {fault}.")
 
     def _cells(self, line: int) -> list[str]:
@@ -195,13 +200,35 @@ class _Table:
 
     def _places(self, name: str) -> list[int]:
         """Of the columns that have this heading, in the nearest line that has it."""
+        width = len(self._row(self._first).cells)
         for line in reversed(self._headings):
             names = self._as_names(self._cells(line))
             # With spaces between the columns, a heading of two words shifts all later ones.
-            if self._delimiter != " " or len(names) == len(self._row(self._first).cells):
-                if places := [k for k, each in enumerate(names) if each == name]:
-                    return places
+            if self._delimiter == " " and len(names) != width:
+                names = self._as_names(re.split(r"\s\s+|\t", self._lines[line].strip()))
+            places = [k for k, each in enumerate(names) if each == name]
+            if places and (self._delimiter != " " or len(names) == width):
+                if len(names) <= self._shape[-1] and self._may_be_shifted():
+                    raise self._error(
+                        line,
+                        "there are fewer headings than columns, as where rows are numbered or "
+                        "commas are decimal ones. Give the columns by their index from 0",
+                    )
+                return places
         return []
+
+    def _may_be_shifted(self) -> bool:
+        """Whether the first column counts the rows, or all commas may be decimal ones."""
+        if self._delimiter == "," and not any(
+            "." in each for each in self._lines.counts(self._first)
+        ):
+            return True
+        rows = self._lines.where([row.numeric == self._shape for row in self._rows], self._first)
+        leads = [self._cells(line)[0] for line in rows[:3]]
+        return (
+            leads in (["0", "1", "2"][: len(leads)], ["1", "2", "3"][: len(leads)])
+            or 0 not in self._shape
+        )
 
     def _column(self, wanted: int | str) -> int:
         if isinstance(wanted, int) and 0 <= wanted < len(self._row(self._first).cells):
@@ -262,6 +289,7 @@ class _Table:
             has_ended = len(row.cells) < len(model.cells) and is_headed
             return self._delimiter != "," or len(row.cells) == len(model.cells) or has_ended
 
+        units: dict[str, str] = {}  # after the value, by their base
         firsts = np.unique(self._lines.kinds[data], return_index=True)[1]
         for line in data[np.sort(firsts)].tolist():
             row = self._row(line)
@@ -273,6 +301,9 @@ class _Table:
                         f"the {role} {cell[:40]!r} is not a plain number. Correct it, or put a # "
                         "in front of the line",
                     )
+            unit = _PREFIXED.fullmatch(row.cell(columns[-1] + 1))
+            if unit and units.setdefault(unit[1], unit[0]) != unit[0]:
+                raise self._error(line, f"the unit changes from {units[unit[1]]}. Keep to one")
             if not is_aligned(row):
                 raise self._error(
                     line,

@@ -1,7 +1,7 @@
 """A whole deck: its parts, their instances in the assembly, and the names of all their sets."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -96,13 +96,15 @@ def _part_of(card: Card, parts: dict[str, _Instance]) -> _Instance:
 def _add_groups(raw: RawMesh, elements: Elements, scopes: list[Scope]) -> None:
     spellings = {key: first for scope in scopes[::-1] for key, first in scope.spellings.items()}
 
-    def named[T](by_scope: list[dict[str, T]]) -> Iterator[tuple[list[str], T]]:
+    def named[T](
+        by_scope: list[dict[str, T]], taken: Container[str] = ()
+    ) -> Iterator[tuple[list[str], T]]:
         """As `instance.set`, and by its own name if that is the assembly's or its alone."""
         counts = Counter(key for members in by_scope for key in members)
         for scope, members in zip(scopes, by_scope, strict=True):
             for key, each in members.items():
                 names = [f"{scope.name}.{scope.spellings[key]}"] if scope.name else []
-                if counts[key] == 1 or not scope.name:
+                if (counts[key] == 1 and key not in taken) or not scope.name:
                     names += dict.fromkeys([scope.spellings[key], spellings[key]])
                 yield names, each
 
@@ -110,7 +112,9 @@ def _add_groups(raw: RawMesh, elements: Elements, scopes: list[Scope]) -> None:
         raw.blocks += elements.in_groups(rows, *map(Group.of_set, names))
     for names, blocks in named([scope.surfaces for scope in scopes]):
         raw.blocks += (block._replace(groups=tuple(map(Group.of_set, names))) for block in blocks)
-    for names, rows in named([scope.node_surfaces | scope.sets("NSET") for scope in scopes]):
+    # Conditions go by sets of nodes first, so that of a part must hide no group of the assembly.
+    of_nodes = [scope.node_surfaces | scope.sets("NSET") for scope in scopes]
+    for names, rows in named(of_nodes, taken=scopes[-1].spellings):
         raw.node_sets |= dict.fromkeys(names, rows)
 
 
@@ -131,5 +135,5 @@ def _notes(cards: list[Card], tables: Tables, scopes: list[Scope]) -> Iterator[s
     if incomplete := {name: None for scope in scopes for name in scope.incomplete}:
         yield (
             f"has sets or surfaces that are not read in full ({listed(incomplete)}). They list "
-            "numbers that are not defined, or crop or intersect other surfaces."
+            "numbers that are not defined, or faces that are inner ones, cropped or intersected."
         )

@@ -146,7 +146,10 @@ class Scope:
             blocks = self.surfaces.setdefault(self._declare(name), [])
             for label, entries in by_label.items():
                 members = self._entries("ELSET", self, entries, name)
-                blocks += self._faces(members, label, entries[0][1])
+                if label == "INTERIOR":
+                    self.incomplete[name] = None
+                else:
+                    blocks += self._faces(members, label, entries[0][1])
 
     def _faces(self, rows: Indices, label: str, line: Line) -> Iterator[Block]:
         for k, (kind, nodes, _) in self._body.split(rows):
