@@ -109,8 +109,9 @@ def test_an_indicator_of_the_users_own():
         )
 
     run = rislab.solve(AdaptiveProblem(film, strip(), 0.02, indicator=indicator), 1.0)
-    coarse = run.t[run.nodes == 22][-1]
-    assert 0.75 < coarse < 0.854  # when z(0.2) = (0.4 t − 0.2)² / 2 reaches 0.01
+    # z(0.2) = (0.4 t − 0.2)² / 2 reaches 0.01 at t = 0.854. The indicator sees the coarse mesh's
+    # value, which does so at 0.872.
+    assert 0.75 < run.t[run.nodes == 22][-1] < 0.872
     assert run.nodes[-1] > 100
 
 
