@@ -118,8 +118,9 @@ class Estimator:
             course.take_in(0.0, chord[0.0].readings)
         if segment.slips:  # what a jump passes through does not count
             course.take_in(distance, chord[1.0].readings)
-        elif chord.solver.snaps:
-            course.state_range = max(course.state_range, distance)
+        elif chord.solver.snaps:  # but a probe that first moves in a snap needs some range
+            is_new = np.equal(course.lows, course.highs)
+            course.take_in(distance, np.where(is_new, chord[1.0].readings, course.lows))
         return max(course.state_range, distance)
 
     def _of_path(self, chord: Chord, sagitta: Vector) -> float:

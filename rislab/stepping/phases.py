@@ -185,7 +185,8 @@ class Adaptive(Scheme):
         if segment.duration:
             return self._is_instant(segment)
         least = c.INSTANT * c.EVENT_BESIDE_TOL * self.course.frozen_length
-        return self.course.failures > 0 and self.course.radius <= least
+        may_hide_a_snap = not (self.solver.snaps or self.course.failures)
+        return self.course.radius <= least and not may_hide_a_snap
 
     def _discontinuity(self, segment: Segment) -> Event | None:
         """Which makes a step fail, however short it is."""
