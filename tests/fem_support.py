@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 import rislab
 from rislab.fem import FormProblem, reaction
-from rislab.fem.meshes.domain import partitioner
+from rislab.fem.meshes.distributing import partitioner
 
 WORLD = MPI.COMM_WORLD
 

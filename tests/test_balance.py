@@ -14,7 +14,7 @@ from ufl import dx
 import rislab
 from rislab.fem import FormProblem
 from rislab.fem.energy import FormEnergy
-from rislab.fem.meshes.domain import partitioner
+from rislab.fem.meshes.distributing import partitioner
 from rislab.fracture import at2
 from rislab.stepping import residuals
 

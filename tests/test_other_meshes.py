@@ -111,6 +111,16 @@ def test_a_deck_that_would_be_misread_is_refused(old, new, named, shared_path):
         read_mesh(write(shared_path / "a.inp", DECK.replace(old, new).encode()))
 
 
+def test_the_unknowns_of_a_pair_of_spaces_make_a_condition():
+    domain = read_mesh(DATA / "meshes" / "plain.inp")
+    space = fem.functionspace(domain.mesh, ("Lagrange", 2, (2,)))
+    u, one = fem.Function(space), fem.Function(space.sub(1).collapse()[0])
+    one.x.array[:] = 1
+    dofs = domain.dofs((space.sub(1), one.function_space), "left_side")
+    fem.dirichletbc(one, dofs, space.sub(1)).set(u.x.array)
+    assert integral((10 * u[0] + u[1]) * domain.ds("left_side")) == pytest.approx(1)
+
+
 def write_exodus(path):
     """Two hexahedra in two blocks, of which one has no name."""
     with netCDF4.Dataset(path, "w", format="NETCDF3_64BIT_OFFSET") as file:

@@ -1,6 +1,6 @@
 """Where DOLFINx, PETSc and VTK do other than one might assume."""
 
-from contextlib import closing, contextmanager
+from contextlib import closing
 
 from mpi4py import MPI
 
@@ -11,7 +11,7 @@ import pytest
 import pyvista
 import ufl
 from dolfinx import fem
-from fem_support import WORLD, greatest, held_at, on_side, state_and_time, unit_mesh
+from fem_support import WORLD, greatest, held_at, on_side, petsc_options, state_and_time, unit_mesh
 from petsc4py import PETSc
 from test_meshes import write
 
@@ -21,18 +21,6 @@ from rislab.fem.solvers import options
 from rislab.output.stored_fields import read_frame
 
 pytestmark = [pytest.mark.parallel, pytest.mark.filterwarnings("error:PETSc has not used")]
-
-
-@contextmanager
-def given(**values):
-    table = PETSc.Options(options.PREFIX)
-    for name, value in values.items():
-        table[name] = value
-    try:
-        yield
-    finally:
-        for name in values:
-            table.delValue(name)
 
 
 def saved(path, points, kind, cells):
@@ -151,14 +139,14 @@ def test_the_block_of_the_equilibrium_fields_takes_the_users_preconditioner(kind
         return rislab.solve(problem, 1.0, tau=0.5).energy[-1]
 
     usual = end()
-    with given(further_pc_type=kind):
+    with petsc_options(further_pc_type=kind):
         assert end() == pytest.approx(usual)
 
 
 def test_mumps_gets_more_room_unless_the_user_has_set_it(monkeypatch):
-    with given(pc_factor_mat_solver_type="mumps"):
+    with petsc_options(pc_factor_mat_solver_type="mumps"):
         with (
-            given(mat_mumps_icntl_14=-90),
+            petsc_options(mat_mumps_icntl_14=-90),
             pytest.raises(rislab.SolveError, match="MUMPS .*icntl_14"),
         ):
             rislab.solve(film(30), 1.0, tau=0.5)

@@ -8,7 +8,7 @@ import numpy as np
 
 from rislab.errors import InputError
 from rislab.fem import Domain
-from rislab.fem.meshes.domain import distribute
+from rislab.fem.meshes.distributing import distribute
 from rislab.fem.meshes.memory import check_size
 from rislab.input.meshes.cleaning import clean
 from rislab.input.meshes.groups import Group, Named

@@ -12,7 +12,7 @@ from dolfinx import fem
 from ufl import dx
 
 from rislab.fem import FormProblem, reaction
-from rislab.fem.meshes.domain import partitioner
+from rislab.fem.meshes.distributing import partitioner
 from rislab.fem.meshes.memory import check_size
 from rislab.fracture import at1
 

@@ -5,7 +5,8 @@ from rislab.fem import launch
 launch.start()
 
 from rislab.fem.adaptive.problem import AdaptiveProblem  # noqa: E402
-from rislab.fem.meshes.domain import Domain, read_mesh  # noqa: E402
+from rislab.fem.meshes.distributing import read_mesh  # noqa: E402
+from rislab.fem.meshes.domain import Domain  # noqa: E402
 from rislab.fem.statement.accumulated import PathLength, Rises  # noqa: E402
 from rislab.fem.statement.conditions import reaction  # noqa: E402
 from rislab.fem.statement.problem import FormProblem  # noqa: E402

@@ -8,7 +8,8 @@ import numpy as np
 import ufl
 from numpy.typing import NDArray
 
-from rislab.fem.meshes.domain import Domain, partitioned
+from rislab.fem.meshes.distributing import partitioned
+from rislab.fem.meshes.domain import Domain
 from rislab.fem.meshes.exchange import fetch
 from rislab.system.ranks import Indices, Vector
 

@@ -7,22 +7,30 @@ from numpy.typing import NDArray
 
 from rislab.input.tables.layout import Row
 
-_SUMMARY = re.compile(
-    r"((grand|sub)[- ]?)?(totals?|totale?|totaal|sum|summe|summa|suma|somme|somma|gesamt\w*|razem"
-    r"|mean|average|avg|median|mittelwert|durchschnitt|moyenne|media|promedio|count|anzahl"
-    r"|st(an)?d\w*\.? ?(dev|abw)\w*|итого|сумма|合計|合计|总计|平均値?|합계|[σ∑])[.:]?",
+_SUM = re.compile(
+    r"((grand|sub)[- ]?)?(total[es]?|totaal|sum|summe|summa|suma|somme|somma|gesamt\w*|razem"
+    r"|итого|сумма|合計|合计|总计|합계|[σ∑])[.:]?",
+    re.IGNORECASE,
+)
+_MEAN = re.compile(
+    r"(mean|average|avg|median|mittelwert|durchschnitt|moyenne|media|promedio|count|anzahl"
+    r"|st(an)?d\w*\.? ?(dev|abw)\w*|平均値?)[.:]?",
     re.IGNORECASE,
 )
 _EXTREME = re.compile(r"(min|max)(imum)?[.:]?", re.IGNORECASE)
 
 
 def is_labelled_summary(row: Row, model: Row, last_column: int) -> bool:
-    """A remark after the numbers is no label. Nor is "max" where rows are labelled anyway."""
-    return any(
-        _SUMMARY.fullmatch(cell) or (k in model.numeric and _EXTREME.fullmatch(cell))
-        for k, cell in enumerate(row.cells)
-        if k <= last_column or k in model.numeric
-    )
+    """A remark after the numbers is no label. Among labels, "mean" or "max" may name a load."""
+
+    def labels(column: int) -> tuple[re.Pattern[str], ...]:
+        if column in model.numeric:
+            return _SUM, _MEAN, _EXTREME
+        if column > last_column:
+            return ()
+        return (_SUM,) if model.cell(column) else (_SUM, _MEAN)
+
+    return any(word.fullmatch(cell) for k, cell in enumerate(row.cells) for word in labels(k))
 
 
 def ends_in_sums(columns: NDArray[np.float64]) -> bool:
