@@ -105,6 +105,8 @@ def test_saved_forms_give_the_clean_result(read, form):
         ("t,F\n0,0\n1,1\nt,F\n0,0\n1,2", 5, "does not come after"),
         ("t,F\n0,0\n1,1\nF,t\n2,2", 4, "not a plain number"),
         ("t,F\n0,0", 2, "only row"),
+        ("t,F\n0,0\n#REF!,#REF!\n2,3", 3, "not a plain number"),
+        ("t,F\n0,0\n1,1\n#FORMULA!,#FORMULA!", 4, "value is not stored"),
         ("0 0 N\n1 500 N\n2 1.5 kN", 3, "unit changes from N"),
         ("t,F\n00:00:00,0\n00:00:30,5", 2, "clock"),
         ("t\n0\n1", 2, "no row holds"),
@@ -312,6 +314,9 @@ NUMBERED = "".join(f"{k},{row}\n" for k, row in enumerate(LOG.split(), 1))
         (LOG.replace("\n", "\n" * 20_000), None),
         ("% Time (s)   Axial Force\n" + LOG.replace(",", "   "), ("Time (s)", "Axial Force")),
         *((f"Load,{time}\n0,0\n4.5,1\n1.5,2\n2,3", None) for time in ("Test time [s]", "Prüfzeit")),
+        (LOG + "\n6,8\n", None),
+        (f"Rate,5\nWidth,10\n\n{LOG}\nPeak force,4\n", (None, 1)),
+        ("Specimen,Max\n1,500\n2,600\n\nNo,Time,Force\n" + NUMBERED, (None, "Force")),
         ("Strain\n0\n4.5\n1.5\n2\n", (None, "strain")),
         ("0\n4,5\n1,5\n2\n", (None, 0)),
         ("No,Time,Force\n" + NUMBERED + "Sum,6,8\n", (None, "Force")),
@@ -344,6 +349,8 @@ def test_doubt_about_a_table_without_times(read):
         read("0,0\n4,5\n", columns=(None, 0))
     for mark, last in {",": 4.5, ".": 4}.items():
         assert read("0,0\n4,5\n", columns=(None, 0), decimal=mark).values[-1] == last
+    with pytest.raises(rislab.InputError, match="line 3 .*not a plain number"):
+        read("A,B\n0,0\n1,\n2,3\n", columns=(None, "B"))
     for lost in ("0\n#N/A\n2\n", "#DIV/0!\n1\n2\n", "0\nx\n2\n", "0\n1\nnan\n"):
         with pytest.raises(rislab.InputError, match="not a plain number"):
             read(lost, columns=(None, 0))

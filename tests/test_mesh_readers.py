@@ -18,6 +18,7 @@ from support import DATA
 
 import rislab
 from rislab.fem import read_mesh
+from rislab.fem.meshes.refinement import refined
 from rislab.input.meshes import by_meshio
 from rislab.input.meshes.formats import read_clean
 from rislab.output.mesh_report import measures, parts_of
@@ -95,6 +96,19 @@ def test_unknowns_between_the_nodes_of_a_set_are_not_left_out_in_silence(saved):
     assert (held(path, "seam"), held(path, "pins", 2)) == ([(1, 0), (1, 1)], [(0, 0), (2, 0)])
     with pytest.warns(UserWarning, match="'seam' has neighbouring nodes"):
         held(path, "seam", 2)
+    halves = "*Element, type=CPS3\n1, 1, 2, 5\n2, 1, 5, 4\n3, 2, 3, 5\n*Nset, nset=seam\n2, 5\n"
+    coarse = read_mesh(saved(NODES + halves), MPI.COMM_SELF)
+    finer, _ = refined(coarse, lambda centres, sizes: 0.5 + 0 * sizes, 1000)
+    with pytest.warns(UserWarning, match="'seam' has neighbouring nodes"):
+        finer.dofs(fem.functionspace(finer.mesh, ("Lagrange", 1)), "seam")
+
+
+def test_a_joint_of_three_bars_is_no_inner_facet(saved):
+    bars = "*Element, type=T2D2\n1, 1, 2\n2, 2, 3\n3, 2, 5\n*Nset, nset=joint\n2\n"
+    with pytest.warns(UserWarning, match="curved mesh"):
+        truss = read_mesh(saved(NODES + bars), MPI.COMM_SELF)
+    with pytest.raises(rislab.InputError, match="More than two cells .*dP"):
+        truss.dS("joint")
 
 
 def test_several_instances_are_each_placed_and_have_their_own_sets(saved):

@@ -28,8 +28,9 @@ class Domain:
         mesh: dolfinx.mesh.Mesh,
         labels: dict[int, dolfinx.mesh.MeshTags],
         catalogues: list[Catalogue],
+        is_refined: bool = False,
     ) -> None:
-        self.mesh = mesh
+        self.mesh, self._is_refined = mesh, is_refined
         self._dimension = mesh.topology.dim
         self._labels, self._catalogues = labels, catalogues
         self._places: dict[int, dict[int, NDArray[np.int64]]] = {}  # of each label, by dimension
@@ -58,10 +59,16 @@ class Domain:
         """The measure over some groups of facets inside the mesh, or over all such facets."""
         outside = dolfinx.mesh.exterior_facet_indices(self.mesh.topology)
         owned = self.mesh.topology.index_map(self._dimension - 1).size_local
+        cells = self.mesh.topology.connectivity(self._dimension - 1, self._dimension)
         for group in interfaces:
             inside = np.setdiff1d(self.facets(group), outside)
             if not self.mesh.comm.allreduce(np.count_nonzero(inside < owned)):
                 raise InputError(f"The group {group!r} lies on the boundary. Use ds for it.")
+            if self.mesh.comm.allreduce(np.count_nonzero(np.diff(cells.offsets)[inside] > 2)):
+                raise InputError(
+                    f"More than two cells meet in the group {group!r}, where dS has no meaning. "
+                    'For a force on a joint, use ufl.Measure("dP"), with tags on facets(group).'
+                )
         return self._measure("dS", self._dimension - 1, interfaces)
 
     def cells(self, *regions: Key) -> NDArray[np.int32]:
@@ -118,11 +125,13 @@ class Domain:
                 "points or nodes of elements that are left out. Choose a group on the body."
             )
         layout = (space[0] if isinstance(space, tuple | list) else space).dofmap.dof_layout
-        if self._catalogues[0].node_sets[group] and len(layout.entity_dofs(1, 0)):
+        has_midsides = any(each.of_nodes(group, Source.HALVED) for each in self._catalogues)
+        lie_between = self._is_refined or (len(layout.entity_dofs(1, 0)) and not has_midsides)
+        if self._catalogues[0].node_sets[group] and lie_between:
             warnings.warn(
                 f"The set {group!r} has neighbouring nodes that span no facet of the boundary, and "
-                "the unknowns between them are not among its own. If they should be, mesh with "
-                "elements of second order, or use a surface or an element set.",
+                "the unknowns between them are not among its own. If they should be, use a "
+                "surface or an element set or, on a fixed mesh, elements of second order.",
                 stacklevel=3,
             )
         for dimension, catalogue in enumerate(self._catalogues):

@@ -87,4 +87,4 @@ class Piece(NamedTuple):
             labelled = np.flatnonzero(values != NO_LABEL).astype(np.int32)
             mesh.topology.create_connectivity(each, dimension)
             tags[each] = dolfinx.mesh.meshtags(mesh, each, labelled, values[labelled])
-        return Domain(mesh, tags, like._catalogues)
+        return Domain(mesh, tags, like._catalogues, is_refined=True)

@@ -15,7 +15,7 @@ def blocks_of_node_sets(raw: RawMesh, kind: str) -> tuple[list[Block], dict[str,
     """Its points, what its further nodes halve, and the facets of the boundary that it spans.
 
     Elements that the file lists under the same name count too, if the set has all their vertices.
-    Each name comes with whether its set has a gap: an edge of its nodes that is left out.
+    Each name comes with whether its set has a gap: an edge of its nodes that is in neither.
     """
     blocks: list[Block] = []
     has_gaps: dict[str, bool] = {}
@@ -61,7 +61,7 @@ def blocks_of_node_sets(raw: RawMesh, kind: str) -> tuple[list[Block], dict[str,
             )
         blocks += Block("point", nodes[:, None], spanned), *inner, *listed
         covered = joined(block.nodes.ravel() for block in listed if block.kind != "point")
-        has_gaps[name] = not (inner or np.isin(edges[joining[k]], covered).all())
+        has_gaps[name] = not np.isin(edges[joining[k]], covered).all()
     return blocks, has_gaps
 
 

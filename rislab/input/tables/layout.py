@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from rislab.input.tables.numbers import is_number
 
-_DELIMITERS = ("\t", ";", "|", ",", " ")
+DELIMITERS = ("\t", ";", "|", ",", " ")
 _COMMENT = re.compile(r"\s*(#|%|//|!)")
 # A spreadsheet's error values, such as #N/A, begin with the sign for comments too.
 _FAILED = re.compile(r"#(N/?[AV]|#+$|[A-Z/1]+[!?]$)")
@@ -49,7 +49,9 @@ class Row(NamedTuple):
 
     @property
     def is_comment(self) -> bool:
-        failed = self.numeric and _FAILED.match(self.cells[0])
+        # Without numbers, only a row of nothing but error values is data.
+        is_lost = self.cells[0].strip("#") and all(map(_FAILED.match, filter(None, self.cells)))
+        failed = (self.numeric or is_lost) and _FAILED.match(self.cells[0])
         return _COMMENT.match(self.cells[0]) is not None and not failed
 
     @property
@@ -59,7 +61,7 @@ class Row(NamedTuple):
 
 
 def usual_layout(
-    counts: dict[str, int], least: int, decimal: str | None
+    counts: dict[str, int], least: int, delimiters: Iterable[str]
 ) -> tuple[str, tuple[int, ...]] | None:
     """The delimiter that makes the most rows numeric in the same columns, and those columns.
 
@@ -68,7 +70,7 @@ def usual_layout(
     voters = dict(Counter(counts).most_common(_VOTERS))
     voters |= {each: counts[each] for each in list(counts)[-_VOTERS:]}  # behind a long preamble
     best, found = (0, 0), None
-    for delimiter in _DELIMITERS:
+    for delimiter in delimiters:
         rows = [(Row.of(each, delimiter), count) for each, count in voters.items()]
         shapes: Counter[tuple[int, ...]] = Counter()
         for row, count in rows:
@@ -76,7 +78,7 @@ def usual_layout(
         for shape, count in shapes.most_common():
             alike = (row for row, _ in rows if row.numeric == shape)
             score = count, min(len(shape), 2)
-            if len(shape) < least or not count or (least == 1 and delimiter == decimal):
+            if len(shape) < least or not count:
                 continue
             if score > best and not _splits_numbers(alike, delimiter):
                 best, found = score, (delimiter, shape)

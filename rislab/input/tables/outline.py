@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from rislab.errors import InputError
-from rislab.input.tables.layout import Row, split, usual_layout
+from rislab.input.tables.layout import DELIMITERS, Row, split, usual_layout
 from rislab.input.tables.lines import Lines, pattern_of
 from rislab.input.tables.workbook import NOT_COMPUTED
 
@@ -52,7 +52,7 @@ class Outline:
     def _begin_at(self, begin: int) -> None:
         """Find the layout from that line on, the first row of data, and the lines above that."""
         lines, least = self.lines, len(self.wanted) if self.wanted else 2
-        if (layout := usual_layout(lines.counts(begin), least, self.decimal)) is None:
+        if (layout := usual_layout(lines.counts(begin), least, self._delimiters())) is None:
             numeric = [bool(re.match(r'\s*+"?\d', each)) for each in lines.patterns]
             raise self.error(
                 int(np.append(lines.where(numeric, begin), begin)[0]),
@@ -70,6 +70,21 @@ class Outline:
         while self.wanted and above and self._has_more_specimens(self.row(above[-1])):
             first = above.pop()
         self.first, self.headings = first, above
+
+    def _delimiters(self) -> Sequence[str]:
+        """A line may also be a single number with commas, so what is asked for must decide."""
+        if not self.wanted or len(self.wanted) > 1:
+            return DELIMITERS
+        (wanted,), others = self.wanted, [each for each in DELIMITERS if each != self.decimal]
+
+        def shows_it(delimiter: str) -> bool:
+            rows = (Row.of(each, delimiter) for each in self.lines.patterns)
+            if isinstance(wanted, int):
+                return any(wanted in row.numeric for row in rows)
+            name = pattern_of(str(wanted).casefold())
+            return any(name == cell.lstrip("#% ").casefold() for row in rows for cell in row.cells)
+
+        return list(filter(shows_it, others)) or others
 
     def _has_more_specimens(self, row: Row) -> bool:
         return self.delimiter != " " and set(row.numeric) > set(self.shape) and not row.is_comment

@@ -81,16 +81,23 @@ def _read(table: Outline) -> Log:
     usual = "." if table.delimiter in (",", " ") else None
     cells = "\n".join(map(chosen, table.lines.batches(data)))
     numbers = as_numbers(cells, table.decimal, usual, refusal).reshape(len(data), -1)
-    is_odd = table.row(data[-1]).numeric != table.row(data[max(len(data) - 2, 0)]).numeric
-    if is_odd and totals.ends_in_sums(numbers):
+    if _ends_oddly(table, data) and totals.ends_in_sums(numbers):
         numbers = numbers[:-1]
     times = numbers[:, 0] if len(columns) == 2 else np.arange(len(numbers), dtype=float)
     return Log(times, numbers[:, -1], lambda row, fault: refusal(row * len(columns), fault))
 
 
+def _ends_oddly(table: Outline, data: Indices) -> bool:
+    """Whether the last row has numbers in other columns than the one before, or stands apart."""
+    shapes = {table.row(line).numeric for line in data[-2:]}
+    return len(shapes) > 1 or len(set(np.diff(data[-3:]).tolist())) > 1
+
+
 def _data_lines(table: Outline, columns: list[int]) -> Indices:
     """From the first to the last that looks like data, but for totals and headings."""
     lead, other, model = min(columns), max(columns), table.row(table.first)
+    if len(columns) == 1:  # a setting or a result may have its number in that column too
+        lead = min(lead, table.shape[0])
 
     def has_a_number(row: Row) -> bool:
         return (lead if row.cell(lead) else other) in row.numeric

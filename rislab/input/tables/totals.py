@@ -34,7 +34,10 @@ def is_labelled_summary(row: Row, model: Row, last_column: int) -> bool:
 
 
 def ends_in_sums(columns: NDArray[np.float64]) -> bool:
-    """For a last row that looks unlike the rest, in whatever language."""
+    """For a last row that looks unlike the rest, in whatever language.
+
+    After only three, the next row of a ramp is their sum too.
+    """
     above, last = columns[:-1], columns[-1]
     rounding = 1e-4 * np.abs(above).sum(axis=0)
-    return len(above) > 2 and bool(np.all(np.abs(above.sum(axis=0) - last) <= rounding))
+    return len(above) > 3 and bool(np.all(np.abs(above.sum(axis=0) - last) <= rounding))
