@@ -317,6 +317,7 @@ NUMBERED = "".join(f"{k},{row}\n" for k, row in enumerate(LOG.split(), 1))
         (LOG + "\n6,8\n", None),
         (f"Rate,5\nWidth,10\n\n{LOG}\nPeak force,4\n", (None, 1)),
         ("Specimen,Max\n1,500\n2,600\n\nNo,Time,Force\n" + NUMBERED, (None, "Force")),
+        ("A,B\n" + LOG + "4,\n", (None, "B")),
         ("Strain\n0\n4.5\n1.5\n2\n", (None, "strain")),
         ("0\n4,5\n1,5\n2\n", (None, 0)),
         ("No,Time,Force\n" + NUMBERED + "Sum,6,8\n", (None, "Force")),
@@ -342,6 +343,11 @@ def test_headings_that_may_be_shifted_are_not_trusted(read, content):
     assert read("time,force\n0,1,9\n0.5,2,9", columns=("time", "force")).values[1] == 2
 
 
+def test_sums_that_look_like_any_row_get_a_warning(read):
+    with pytest.warns(UserWarning, match="line 5 .*holds the sums"):
+        assert read(LOG + "6,8\n").values[-1] == 8
+
+
 def test_doubt_about_a_table_without_times(read):
     with pytest.raises(rislab.InputError, match=r"columns=\(None, 0\)"):
         read("0\n1\n2\n")
@@ -351,6 +357,9 @@ def test_doubt_about_a_table_without_times(read):
         assert read("0,0\n4,5\n", columns=(None, 0), decimal=mark).values[-1] == last
     with pytest.raises(rislab.InputError, match="line 3 .*not a plain number"):
         read("A,B\n0,0\n1,\n2,3\n", columns=(None, "B"))
+    with pytest.raises(rislab.InputError, match="decimal mark, or may part two columns"):
+        read("A,B\n0,0\n1,2\n3,\n4,\n", columns=(None, 0))
+    assert read("A B\n1 100\n2 250\n4 300\n", columns=(None, 0)).values.tolist() == [1, 2, 4]
     for lost in ("0\n#N/A\n2\n", "#DIV/0!\n1\n2\n", "0\nx\n2\n", "0\n1\nnan\n"):
         with pytest.raises(rislab.InputError, match="not a plain number"):
             read(lost, columns=(None, 0))

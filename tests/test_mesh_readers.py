@@ -192,6 +192,9 @@ def test_a_set_holds_just_its_own_midside_nodes(members, places, curved, saved):
     cells = "*Element, type=CPS6\n1, 1, 2, 3, 5, 6, 9\n2, 1, 3, 4, 9, 7, 8\n"
     path = saved(f"*Node\n{nodes}{cells}*Nset, nset=a\n{members}\n")
     assert held(path, "a", 2, curved=curved) == places
+    torn = saved(f"*Node\n{nodes}10, .5, .5\n{cells.replace('4, 9', '4, 10')}")
+    with pytest.raises(rislab.InputError, match="share an edge but not its midside node"):
+        read_mesh(torn, curved=True)
 
 
 # Nastran
@@ -286,7 +289,7 @@ def test_med_families_without_groups_and_names_in_utf_8(tmp_path):
 
 @pytest.mark.parametrize("suffix", ["vti", "vtr", "vts", "vtk"])
 def test_structured_grids(suffix, tmp_path):
-    grid = pyvista.ImageData(dimensions=(3, 2, 4), spacing=(1, 2, 0.5))
+    grid = pyvista.ImageData(dimensions=(3, 2, 4), spacing=(0.1, 20, 0.5), origin=(5e5, 0, 0))
     kinds = {"vtr": grid.cast_to_rectilinear_grid, "vts": grid.cast_to_structured_grid}
     kinds.get(suffix, grid.copy)().save(tmp_path / f"a.{suffix}")
     assert sizes(tmp_path / f"a.{suffix}")[None] == pytest.approx(6)
@@ -309,7 +312,7 @@ def test_pieces_are_joined_and_a_slit_is_not(tmp_path):
         return pyvista.UnstructuredGrid({5: np.arange(len(points)).reshape(-1, 3)}, points)
 
     slit = triangles([(0, 0), (1, 0), (0, 1)], [(1, 0), (1, 1), (0, 1)])
-    pyvista.MultiBlock([slit, triangles([(1, 1), (2, 1), (1, 2)])]).save(tmp_path / "a.vtm")
+    pyvista.MultiBlock([slit, triangles([(1, 1 - 1e-16), (2, 1), (1, 2)])]).save(tmp_path / "a.vtm")
     assert len(read_clean(tmp_path / "a.vtm").points) == 8
     pyvista.MultiBlock([slit, triangles([(1, 0), (2, 0), (1, 1)])]).save(tmp_path / "b.vtm")
     with pytest.raises(rislab.InputError, match="pieces meet at a slit"):

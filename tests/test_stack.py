@@ -141,6 +141,8 @@ def test_the_block_of_the_equilibrium_fields_takes_the_users_preconditioner(kind
     usual = end()
     with petsc_options(further_pc_type=kind):
         assert end() == pytest.approx(usual)
+    with petsc_options(further_pc_type=f"no-{kind}"), pytest.raises(rislab.InputError, match="no-"):
+        end()
 
 
 def test_mumps_gets_more_room_unless_the_user_has_set_it(monkeypatch):

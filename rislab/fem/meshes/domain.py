@@ -125,13 +125,15 @@ class Domain:
                 "points or nodes of elements that are left out. Choose a group on the body."
             )
         layout = (space[0] if isinstance(space, tuple | list) else space).dofmap.dof_layout
-        has_midsides = any(each.of_nodes(group, Source.HALVED) for each in self._catalogues)
-        lie_between = self._is_refined or (len(layout.entity_dofs(1, 0)) and not has_midsides)
+        lie_between = self._is_refined or any(
+            len(layout.entity_dofs(k, 0)) and not self._catalogues[k].of_nodes(group, Source.HALVED)
+            for k in range(1, max(self._dimension, 2))
+        )
         if self._catalogues[0].node_sets[group] and lie_between:
             warnings.warn(
                 f"The set {group!r} has neighbouring nodes that span no facet of the boundary, and "
                 "the unknowns between them are not among its own. If they should be, use a "
-                "surface or an element set or, on a fixed mesh, elements of second order.",
+                "surface or an element set or, on a fixed mesh, complete elements of second order.",
                 stacklevel=3,
             )
         for dimension, catalogue in enumerate(self._catalogues):

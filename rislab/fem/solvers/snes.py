@@ -162,9 +162,11 @@ class SnesEngine:
         self._descent = descent
         self._error: Exception | None = None
         self._x.array_w[:] = self.system.kept(descent.scaled_unknowns())
-        self._or_refuse(lambda: self._snes.solve(None, self._x))
-        if self._error is not None:
-            raise self._error
+        try:
+            self._or_refuse(lambda: self._snes.solve(None, self._x))
+        finally:
+            if self._error is not None:  # SNES goes on for a while, and may stumble over it
+                raise self._error
         reason = self._snes.getConvergedReason()
         if reason <= 0:
             self.linear.discard()

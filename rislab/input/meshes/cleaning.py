@@ -19,6 +19,7 @@ from rislab.input.meshes.shapes import (
     SECOND_ORDER,
     TENSOR_ORDER,
     VERTEX_COUNTS,
+    places_of_nodes,
 )
 
 
@@ -135,7 +136,17 @@ def _curved_cells(blocks: list[Block], kind: str, path: Path) -> Indices | None:
             "or leave out curved."
         )
     nodes = np.concatenate(members)
-    return nodes[np.unique(np.sort(nodes, axis=1), axis=0, return_index=True)[1]]
+    nodes = nodes[np.unique(np.sort(nodes, axis=1), axis=0, return_index=True)[1]]
+    halved: dict[str, list[Indices]] = {"point": [nodes[:, : VERTEX_COUNTS[kind]].reshape(-1, 1)]}
+    for shape, vertices in places_of_nodes(kind, nodes.shape[1]):
+        halved.setdefault(shape, []).append(np.sort(nodes[:, vertices], axis=1))
+    needed = sum(len(np.unique(np.concatenate(each), axis=0)) for each in halved.values())
+    if len(np.unique(nodes)) != needed:
+        raise InputError(
+            f"{path} has curved cells that share an edge but not its midside node, or the other "
+            "way round. Merge those nodes, or leave out curved."
+        )
+    return nodes
 
 
 def _doubt(raw: RawMesh, points: Vector, dimension: int, path: Path) -> str | None:

@@ -10,6 +10,9 @@ from xml.etree import ElementTree
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
 
 from rislab.input.meshes.faults import Fault
 from rislab.input.meshes.groups import Group
@@ -145,14 +148,24 @@ def _block(number: int, nodes: Indices) -> Block:
     return Block(kind, nodes[:, TENSOR_ORDER[kind]] if number in (_PIXEL, _VOXEL) else nodes)
 
 
+def _places(points: Vector) -> Indices:
+    """A number for each, which those share that differ by rounding, as between ranks."""
+    is_single = np.array_equal(points, points.astype(np.float32))
+    gap = (2e-7 if is_single else 1e-12) * np.abs(points).max()
+    pairs = KDTree(points).query_pairs(gap, output_type="ndarray").T
+    graph = sparse.coo_array((np.ones(pairs.shape[1]), tuple(pairs)), (len(points),) * 2)
+    return connected_components(graph, directed=False)[1].astype(np.int64)
+
+
 def _joined_points(pieces: list[_Piece]) -> tuple[Vector, list[Indices]]:
     """Pieces share the nodes that have one place and, if all state numbers, one number."""
     if len(pieces) == 1:
         return pieces[0].points, [np.arange(len(pieces[0].points))]
-    points = keys = np.concatenate([piece.points for piece in pieces]) + 0.0
+    points = np.concatenate([piece.points for piece in pieces])
+    keys = _places(points)
     ends = np.cumsum([len(piece.points) for piece in pieces])[:-1]
     if all(piece.numbers is not None for piece in pieces):
-        keys = np.column_stack([joined(p.numbers for p in pieces if p.numbers is not None), points])
+        keys = np.column_stack([joined(p.numbers for p in pieces if p.numbers is not None), keys])
     _, first, rows = np.unique(keys, axis=0, return_index=True, return_inverse=True)
     by_piece = np.split(rows.ravel(), ends)
     holders = np.bincount(joined(map(np.unique, by_piece)))

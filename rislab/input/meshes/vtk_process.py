@@ -44,6 +44,7 @@ def _pieces(kind: str, path: str, window: Any) -> Iterator[dict[str, Any]]:
         if (grid := reader.GetOutputDataObject(0)) is not None and grid.GetNumberOfCells():
             if not grid.IsA("vtkUnstructuredGrid"):
                 (converter := vtkAppendFilter()).AddInputData(grid)
+                converter.SetOutputPointsPrecision(converter.DOUBLE_PRECISION)
                 converter.Update()
                 grid = converter.GetOutput()
             yield _arrays(grid)

@@ -84,7 +84,15 @@ class Outline:
             name = pattern_of(str(wanted).casefold())
             return any(name == cell.lstrip("#% ").casefold() for row in rows for cell in row.cells)
 
-        return list(filter(shows_it, others)) or others
+        def is_headed(delimiter: str) -> bool:
+            rows = [Row.of(each, delimiter) for each in self.lines.patterns]
+            widths = {len(row.cells) for row in rows if len(row.numeric) > 1}
+            return any(
+                len(row.cells) in widths and not row.numeric and all(row.cells) for row in rows
+            )
+
+        fitting = list(filter(shows_it, others)) or others
+        return list(filter(is_headed, fitting)) or fitting
 
     def _has_more_specimens(self, row: Row) -> bool:
         return self.delimiter != " " and set(row.numeric) > set(self.shape) and not row.is_comment
@@ -133,10 +141,11 @@ class Outline:
         return [left, right]
 
     def _may_be_one_column(self) -> bool:
-        is_headed = any(len(self.row(line).cells) == 2 for line in self.headings)
         patterns = self.lines.counts(self.first)
-        is_plain = all(re.fullmatch(r"\s*(1(,1)?([eE]1)?)?\s*", each) for each in patterns)
-        return self.delimiter == "," and is_plain and not (is_headed or self.decimal)
+        is_plain = all(re.fullmatch(r"\s*(1(,1?)?([eE]1)?)?\s*", each) for each in patterns)
+        has_columns = self.delimiter == "," and len(self.shape) > 1
+        has_gaps = any(each.endswith(",") for each in patterns)
+        return is_plain and (has_columns or has_gaps) and self.wanted == [0] and not self.decimal
 
     def _as_names(self, cells: list[str]) -> list[str]:
         names = [cell.lstrip("#% ").casefold() for cell in cells]

@@ -1,6 +1,7 @@
 """Reading the rows of data in a table."""
 
 import re
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -81,8 +82,11 @@ def _read(table: Outline) -> Log:
     usual = "." if table.delimiter in (",", " ") else None
     cells = "\n".join(map(chosen, table.lines.batches(data)))
     numbers = as_numbers(cells, table.decimal, usual, refusal).reshape(len(data), -1)
-    if _ends_oddly(table, data) and totals.ends_in_sums(numbers):
+    if (are_sums := totals.ends_in_sums(numbers)) and _ends_oddly(table, data):
         numbers = numbers[:-1]
+    elif are_sums and len(columns) == 2 and numbers[-1].all():
+        doubt = "this row is read as a load, but holds the sums of those above. If so, delete it"
+        warnings.warn(str(table.error(int(data[-1]), doubt)), stacklevel=4)
     times = numbers[:, 0] if len(columns) == 2 else np.arange(len(numbers), dtype=float)
     return Log(times, numbers[:, -1], lambda row, fault: refusal(row * len(columns), fault))
 
@@ -103,6 +107,8 @@ def _data_lines(table: Outline, columns: list[int]) -> Indices:
         return (lead if row.cell(lead) else other) in row.numeric
 
     def ends_like_data(row: Row) -> bool:
+        if len(columns) == 1 and not row.cell(other):  # beside a longer specimen
+            return False
         is_rule = re.fullmatch(r"[-\s]+", "".join(row.cells))
         return has_a_number(row) or bool(_MISTYPED.match(row.cell(lead)) and not is_rule)
 
