@@ -186,7 +186,7 @@ def test_a_kill_in_mid_crack_resumes_on_other_ranks(tmp_path):
     words = [*RISLAB, "run", "notched-shear", "--cells", 8, "--cell-size", 1 / 32, "--rtol", 1e-2]
     words += ["--no-plots", "--quiet", "--resume", "--checkpoint-seconds", 0, "--out", folders[0]]
     with subprocess.Popen(on_ranks(2, *words), stderr=subprocess.PIPE, env=dict(os.environ)) as run:
-        wait_for_rows(folders[0], 30, run)
+        wait_for_rows(folders[0], 20, run)
         for member in [*psutil.Process(run.pid).children(recursive=True)[::-1], run]:
             member.kill()
     forces = rislab.load(folders[0]).probes["force"]
