@@ -11,7 +11,7 @@ from rislab.errors import InputError
 from rislab.input.meshes.groups import Group, Named, Source
 from rislab.input.meshes.msh import is_gmsh
 from rislab.input.meshes.node_sets import blocks_of_node_sets
-from rislab.input.meshes.raw_mesh import Block, Indices, RawMesh, Vector, partition
+from rislab.input.meshes.raw_mesh import Block, Indices, RawMesh, Vector, partition, sides_within
 from rislab.input.meshes.shapes import (
     DIMENSIONS,
     EDGES,
@@ -116,8 +116,7 @@ def _entities(blocks: list[Block], kind: str, used: Indices) -> tuple[dict[int, 
 def _are_among(vertices: Indices, cells: Indices, corners: list[list[int]]) -> NDArray[np.bool_]:
     """Whether each of these entities has the `corners` of some cell."""
     is_met = np.bincount(vertices.ravel(), minlength=cells.max() + 1) > 0
-    rows, sides = np.nonzero(is_met[cells][:, corners].all(axis=2))
-    near = cells[rows[:, None], np.array(corners)[sides]]
+    *_, near = sides_within(cells, corners, is_met)
     both = np.sort(np.concatenate([vertices, near]), axis=1)
     numbers = np.unique(both, axis=0, return_inverse=True)[1].ravel()
     return np.isin(numbers[: len(vertices)], numbers[len(vertices) :])

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from rislab.input.meshes.groups import Group, Source
-from rislab.input.meshes.raw_mesh import Block, Indices, RawMesh, joined
+from rislab.input.meshes.raw_mesh import Block, Indices, RawMesh, joined, sides_within
 from rislab.input.meshes.shapes import EDGES, FACETS, VERTEX_COUNTS, places_of_nodes
 
 
@@ -24,11 +24,12 @@ def blocks_of_node_sets(raw: RawMesh, kind: str) -> tuple[list[Block], dict[str,
     cells = _distinct_cells(raw, kind)
     sets = [np.unique(nodes) for nodes in raw.node_sets.values()]
     members = _incidence(sets, len(raw.points))
+    is_in_a_set = np.bincount(members.indices, minlength=len(raw.points)) > 0
     places = places_of_nodes(kind, cells.shape[1])
     halved = _Halved(cells, places, len(raw.points))
 
     shape, corners = FACETS[kind]
-    outer, sides = _outer_facets(cells, corners, members)
+    outer, sides = _outer_facets(cells, corners, is_in_a_set)
     vertices = np.take_along_axis(outer, np.array(corners)[sides], axis=1)
     columns = [
         [*facet, *(VERTEX_COUNTS[kind] + k for k, p in enumerate(places) if {*p[1]} <= {*facet})]
@@ -37,7 +38,7 @@ def blocks_of_node_sets(raw: RawMesh, kind: str) -> tuple[list[Block], dict[str,
     by_vertices = _spanned(vertices, members)
     by_all_nodes = _spanned(np.take_along_axis(outer, np.array(columns)[sides], axis=1), members)
 
-    edges = _edges_within(cells, kind, members)
+    *_, edges = sides_within(cells, EDGES[kind], is_in_a_set)
     joining = _spanned(edges, members)
 
     namesakes = defaultdict(list)
@@ -65,16 +66,6 @@ def blocks_of_node_sets(raw: RawMesh, kind: str) -> tuple[list[Block], dict[str,
     return blocks, has_gaps
 
 
-def _is_in_a_set(members: sparse.csr_array) -> NDArray[np.bool_]:
-    return np.bincount(members.indices, minlength=members.shape[1]) > 0
-
-
-def _edges_within(cells: Indices, kind: str, members: sparse.csr_array) -> Indices:
-    """Those whose ends are both in some set. One may come several times."""
-    rows, sides = np.nonzero(_is_in_a_set(members)[cells][:, EDGES[kind]].all(axis=2))
-    return cells[rows[:, None], np.array(EDGES[kind])[sides]]
-
-
 def _distinct_cells(raw: RawMesh, kind: str) -> Indices:
     """With as many nodes as all have."""
     tables = [block.nodes for block in raw.blocks if block.kind == kind and len(block.nodes)]
@@ -91,11 +82,11 @@ def _incidence(sets: list[Indices], count: int) -> sparse.csr_array:
 
 
 def _outer_facets(
-    cells: Indices, corners: list[list[int]], members: sparse.csr_array
+    cells: Indices, corners: list[list[int]], is_in_a_set: NDArray[np.bool_]
 ) -> tuple[Indices, Indices]:
     """Of those whose vertices are all in some set: the cell of each, and its side."""
-    rows, sides = np.nonzero(_is_in_a_set(members)[cells][:, corners].all(axis=2))
-    facets = np.sort(cells[rows[:, None], np.array(corners)[sides]], axis=1)
+    rows, sides, nodes = sides_within(cells, corners, is_in_a_set)
+    facets = np.sort(nodes, axis=1)
     _, first, counts = np.unique(facets, axis=0, return_index=True, return_counts=True)
     return cells[rows[first[counts == 1]]], sides[first[counts == 1]]
 

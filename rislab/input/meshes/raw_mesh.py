@@ -63,6 +63,14 @@ def partition(values: NDArray[Any]) -> Iterator[tuple[int, Indices]]:
             yield int(values[places[0]]), places
 
 
+def sides_within(
+    cells: Indices, corners: list[list[int]], is_marked: NDArray[np.bool_]
+) -> tuple[Indices, Indices, Indices]:
+    """Of the sides with these `corners` whose nodes are all marked: cell, side and nodes."""
+    rows, sides = np.nonzero(is_marked[cells][:, corners].all(axis=2))
+    return rows, sides, cells[rows[:, None], np.array(corners)[sides]]
+
+
 def grouping(attributes: Mapping[str, NDArray[Any]]) -> dict[str, Indices]:
     """Those that sort the cells into groups, by a whole number on each."""
     found = {
