@@ -13,6 +13,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 from ufl import grad, inner, max_value
 
+from rislab.crack_scales import Scale, note
 from rislab.errors import InputError
 from rislab.splits import Elasticity, Expression
 from rislab.system.dissipation import L1
@@ -20,6 +21,7 @@ from rislab.system.dissipation import L1
 __all__ = ["at1", "at2", "cohesive", "initial_crack"]
 
 _SOFTENING = {"linear": (-0.5, 0.0), "cornelissen": (1.3868, 0.6567)}  # Wu's a2 and a3
+AT1_REACH, _AT2_REACH, _COHESIVE_REACH = 0.0, 0.0, 0.0
 
 
 def _quadratic(alpha: Expression) -> Expression:
@@ -46,7 +48,8 @@ def at1(
     law = Elasticity(E, nu, split, gamma, plane)
     elastic, toughness = _weakened(u, law, _own(degradation, alpha) + residual, Gc, fatigue)
     spreading = 3 * toughness * ell / 8 * inner(grad(alpha), grad(alpha))
-    return elastic + spreading, L1(up=3 * toughness / (8 * ell), down=math.inf)
+    note(alpha, density := elastic + spreading, Scale(ell, AT1_REACH))
+    return density, L1(up=3 * toughness / (8 * ell), down=math.inf)
 
 
 def at2(
@@ -69,7 +72,8 @@ def at2(
     law = Elasticity(E, nu, split, gamma, plane)
     elastic, toughness = _weakened(u, law, _own(degradation, alpha) + residual, Gc, fatigue)
     crack = toughness / 2 * (alpha**2 / ell + ell * inner(grad(alpha), grad(alpha)))
-    return elastic + crack, L1(up=0.0, down=math.inf)
+    note(alpha, density := elastic + crack, Scale(ell, _AT2_REACH))
+    return density, L1(up=0.0, down=math.inf)
 
 
 def cohesive(
@@ -97,19 +101,19 @@ def cohesive(
     stiffness = intact / (intact + a1 * alpha * (1 + a2 * alpha * (1 + a3 * alpha)))
     elastic, _ = _weakened(u, law, stiffness + residual, Gc, None)
     crack = Gc / math.pi * (ell * inner(grad(alpha), grad(alpha)) - alpha**2 / ell)
-    return elastic + crack, L1(up=2 * Gc / (math.pi * ell), down=math.inf)
+    note(alpha, density := elastic + crack, Scale(ell, _COHESIVE_REACH))
+    return density, L1(up=2 * Gc / (math.pi * ell), down=math.inf)
 
 
-def initial_crack(alpha: Any, corners: ArrayLike, energy: Any, dissipation: L1) -> None:
+def initial_crack(alpha: Any, corners: ArrayLike, energy: Any, dissipation: Any) -> None:
     """Break `alpha` along a line or a surface, with the profile that `energy` leaves at rest.
 
     `corners` are those of a polygonal line in 2D, and of a convex polygon in 3D, or else a list
     of triangles. Call it while the displacement and the loads are zero.
     """
-    from rislab.fem.statement import initial  # only here and for fatigue is DOLFINx needed
+    from rislab.fem.cracks.initial import crack  # only here and for fatigue is DOLFINx needed
 
-    initial.cut(alpha, corners)
-    initial.relax(alpha, energy, dissipation, (0, 1))
+    crack(alpha, corners, energy, dissipation)
 
 
 def _own(degradation: Callable[[Expression], Expression], alpha: Expression) -> Expression:

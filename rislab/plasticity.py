@@ -15,8 +15,9 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from rislab.crack_scales import Scale, note
 from rislab.errors import InputError
-from rislab.fracture import check_material
+from rislab.fracture import AT1_REACH, check_material
 from rislab.splits import Expression
 from rislab.system.dissipation import L1, Norm
 
@@ -120,4 +121,6 @@ def ductile(
     spreading = 3 * Gc * ell / 8 * ufl.inner(ufl.grad(alpha), ufl.grad(alpha))
     damage = 3 * Gc / (8 * ell) - 2 * (1 - alpha) * strength * PathLength(p)
     dissipation: list[L1 | Norm] = [Norm(degradation * strength), L1(up=damage, down=math.inf)]
-    return degradation * _elastic(u, p, E, nu) + spreading, dissipation
+    density = degradation * _elastic(u, p, E, nu) + spreading
+    note(alpha, density, Scale(ell, AT1_REACH))
+    return density, dissipation

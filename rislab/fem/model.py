@@ -7,6 +7,7 @@ from contextlib import ExitStack
 import numpy as np
 from dolfinx import fem
 
+from rislab.fem.cracks.resolution import CrackWatch
 from rislab.fem.dissipation import FormDissipation
 from rislab.fem.energy import FormEnergy
 from rislab.fem.fields import Fields, user_error
@@ -40,6 +41,8 @@ class FormModel(Model):
         self.metric = self.algebra.metric
         self.energy = FormEnergy(statement, fields, held, self.algebra.of_equilibrium, ranks)
         self.storage = FormStorage(self, statement, fields, VtuWriter(statement, ranks))
+        states = [each.function for each in statement.states]
+        self.crack_watch = CrackWatch(states, statement.source, ranks)
 
     def prepare(self, t_end: float) -> None:
         set_time = self._fields.set_time
@@ -57,6 +60,11 @@ class FormModel(Model):
             if self.ranks.sum(anchors.sum())[0]:
                 self.algebra.anchor(anchors)
         self._fields.show(0.0, self.initial)
+
+    def audit(self, point: Point, direction: Vector | None = None) -> None:
+        if direction is not None and self.crack_watch.is_on:
+            self._fields.show(point.t, point.x)
+            self.crack_watch.check()
 
     def load_spacing(self, t_end: float) -> Spacing | None:
         signals = self.statement.signals

@@ -17,6 +17,11 @@ def takes_values_from(bc: fem.DirichletBC, source: fem.Function | fem.Constant) 
     return bc.g is source._cpp_object
 
 
+def varies_in_space(bc: fem.DirichletBC) -> bool:
+    """Whether its value is a function, and no constant."""
+    return hasattr(bc.g, "function_space")
+
+
 def coefficients(form: fem.Form) -> list[Any]:
     """Those that the compiled form reads, with `x` and `function_space`."""
     return list(form._cpp_object.coefficients)

@@ -20,7 +20,7 @@ from rislab.system.model import Model
 from rislab.system.ranks import Indices, Ranks, Vector
 
 FOLDER = "checkpoint"
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 _MANIFEST = "manifest.json"
 _MESH = "mesh-"
 

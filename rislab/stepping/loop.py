@@ -43,6 +43,7 @@ class Stepper:
         self._scheme: Scheme = kind(model, settings, grid) if kind else Adaptive(model, settings)
         self.model, self.settings, self.course = model, settings, self._scheme.course
         self._guards = guards.Guards(model, settings, self.course)
+        self._mesh_tolerance = refinement.tolerance(settings)
 
     # Trial points may overflow. That is caught on reduced values, so NumPy need not warn.
     @np.errstate(all="ignore")
@@ -72,7 +73,7 @@ class Stepper:
                 result = self._scheme.judge(step)
                 may_refine = isinstance(result, Accepted) and self.course.phase != Phase.SNAP
                 refiner = self.model.refiner if may_refine else None
-                if not (refiner and refiner.is_too_coarse(step.end)):
+                if not (refiner and refiner.is_too_coarse(step.end, self._mesh_tolerance)):
                     return result
                 self._refine(refiner)
         except StepFailure as failure:
@@ -104,6 +105,7 @@ class Stepper:
             bifurcation=segment.mode is not None,
             nodes=model.nodes,
             released=last.released + course.released + wear,
+            mesh_error=model.refiner.error if model.refiner else math.nan,
             _bulges=accepted.bulges,
         )
         model.history.commit(end)
@@ -165,14 +167,12 @@ class Stepper:
     @np.errstate(all="ignore")
     def begin(self) -> Step:
         """Go to the initial state, as it is stated on a mesh that resolves it."""
-        point = self._initial_point()
-        while (refiner := self.model.refiner) and refiner.is_too_coarse(point):
-            try:
-                self.adopt(refiner.refine(self.settings.max_nodes).model)
-            except StepFailure as failure:
-                raise InputError(f"The initial state cannot be resolved. {failure}.") from None
-            point = self._initial_point()
-        model = self.model
+        try:
+            for finer in refinement.first_meshes(self._scheme, self.model, self.settings):
+                self.adopt(finer)
+        except StepFailure as failure:
+            raise InputError(f"The initial state cannot be resolved. {failure}.") from None
+        model, point = self.model, self._scheme.initial_point()
         model.audit(point)
         model.history.commit(point)
         self.point, self.change = point, np.zeros_like(point.x)
@@ -184,19 +184,9 @@ class Stepper:
             probes=model.probe(point),
             z=model.expose(point),
             nodes=model.nodes,
+            mesh_error=model.refiner.error if model.refiner else math.nan,
         )
         return self.step
-
-    def _initial_point(self) -> Point:
-        initial = self.model.initial
-        try:
-            if math.isfinite((point := self._scheme.solver.point(0.0, initial)).energy):
-                return point
-            cause = NOT_FINITE
-        except StepFailure as failure:
-            cause = str(failure)
-        cause = self.model.diagnose(Point(0.0, initial, math.nan, initial)) or cause
-        raise InputError(f"At the initial state {cause}.")
 
     def vectors(self) -> dict[str, Vector]:
         """With `step` and `course`, all from which `restore` goes on."""

@@ -1,6 +1,8 @@
 """Carrying a run to a finer mesh."""
 
 import math
+from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 
@@ -10,9 +12,9 @@ from rislab.stepping import events, guards
 from rislab.stepping.course import Phase
 from rislab.stepping.scheme import Scheme
 from rislab.stepping.settings import Settings
-from rislab.system.constants import FINE
+from rislab.system.constants import FINE, MESH_BESIDE_TOL, MESH_SHARE
 from rislab.system.energy import Point
-from rislab.system.model import Successor
+from rislab.system.model import Model, Successor
 
 
 def check_refinable(settings: Settings) -> None:
@@ -26,6 +28,26 @@ def check_refinable(settings: Settings) -> None:
             "States on different meshes make no array. Leave out keep_states, and give out for "
             "the frames."
         )
+
+
+def tolerance(settings: Settings) -> float:
+    """Of the error in the equilibrium fields, as a share of their energy."""
+    return MESH_SHARE * math.sqrt(settings.rtol or MESH_BESIDE_TOL)
+
+
+def first_meshes(scheme: Scheme, model: Model, settings: Settings) -> Iterator[Model]:
+    """Each is to be bound to the `scheme`, until one resolves the start and the elastic answer."""
+    if not model.refiner:
+        return
+    yield (model := model.refiner.with_data(settings.t_end, settings.max_nodes))
+    allowed, soon = tolerance(settings), min(settings.tau0, scheme.stops.after(0.0))
+    while refiner := model.refiner:
+        is_coarse = refiner.is_too_coarse(start := scheme.initial_point(), allowed)
+        with suppress(StepFailure):  # the first step will be shorter, and is judged too
+            is_coarse |= refiner.misses_equilibrium(scheme.solver.point(soon, start.x), allowed)
+        if not is_coarse:
+            return
+        yield (model := refiner.refine(settings.max_nodes).model)
 
 
 def move(scheme: Scheme, before: Point, size: float, finer: Successor) -> Point:

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 
+from rislab.errors import NOT_FINITE, InputError, StepFailure
 from rislab.increment.predictor import Predictor
 from rislab.increment.solver import Guess, Increment, Outcome, Solver
 from rislab.stepping.attempts import Accepted, Event, Rejected, Segment
@@ -40,6 +41,17 @@ class Scheme(ABC):
     @property
     def solver(self) -> Solver:
         return self._solver
+
+    def initial_point(self) -> Point:
+        initial = self._model.initial
+        try:
+            if math.isfinite((point := self.solver.point(0.0, initial)).energy):
+                return point
+            cause = NOT_FINITE
+        except StepFailure as failure:
+            cause = str(failure)
+        cause = self._model.diagnose(Point(0.0, initial, math.nan, initial)) or cause
+        raise InputError(f"At the initial state {cause}.")
 
     @abstractmethod
     def propose(self, start: Point, s: float, stop: float) -> Segment | Event | Rejected | None:

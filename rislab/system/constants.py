@@ -88,6 +88,10 @@ MAX_WIDENING = 1 / TOLERANCE  # a body that is softer than its parts by so much 
 CONCAVE = 10 * THRESHOLD_TOLERANCE  # of the forces: a slope that falls by less has not fallen
 LONG_FREEZE = 16  # steps of standing time, after which a lagging state is not just catching up
 
+# The error of a mesh
+MESH_SHARE = 0.1  # of √rtol, for the energy: as for a crack's, the nodes grow as one over it
+MESH_BESIDE_TOL = 1e-2  # the rtol that stands in under tol and tau
+
 # Runs that are not to be trusted, or get nowhere
 BALANCE_GAP = 10  # in rtol, of the energy turned over: twice what a probe may be off
 BALANCE_BESIDE_TOL = 0.04  # the same under tol and tau, where probes are only read to 0.4%

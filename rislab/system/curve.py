@@ -17,7 +17,7 @@ COLUMNS = (
     *("viscous", "work"),
 )
 """No probe may have these names."""
-LATER_COLUMNS = ("curvature", "bifurcation", "nodes", "released")
+LATER_COLUMNS = ("curvature", "bifurcation", "nodes", "released", "mesh_error")
 """A probe may have these names, which format 1 did not use."""
 REGIMES = ("stick", "slip", "jump")
 QUARTERS = (0.25, 0.5, 0.75)
@@ -58,6 +58,7 @@ class Step:
     bifurcation: bool = False
     nodes: int = 0
     released: float = 0.0
+    mesh_error: float = math.nan
     _bulges: Vector | None = field(default=None, repr=False, compare=False)
 
 
@@ -107,6 +108,7 @@ class Curve:
     bifurcation: Mask = field(default_factory=lambda: np.empty(0, dtype=bool))
     nodes: Indices = field(default_factory=lambda: np.empty(0, dtype=int))
     released: Vector = field(default_factory=lambda: np.empty(0))
+    mesh_error: Vector = field(default_factory=lambda: np.empty(0))
     _bulges: Vector | None = None  # by point, then energy and probes, then quarter
 
     @property

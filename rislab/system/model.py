@@ -80,7 +80,17 @@ class Refiner(Protocol):
 
     cell_size: float
 
-    def is_too_coarse(self, point: Point) -> bool: ...
+    error: float
+    """Of the equilibrium fields at the last point that was judged, as a share of their energy."""
+
+    def with_data(self, t_end: float, max_nodes: int | None) -> "Model":
+        """On a mesh that resolves the material, the loads and the initial state."""
+
+    def is_too_coarse(self, point: Point, tolerance: float) -> bool:
+        """For a point of the curve. The `tolerance` is that of the `error`."""
+
+    def misses_equilibrium(self, point: Point, tolerance: float) -> bool:
+        """For a point off the curve, whose state says nothing."""
 
     def refine(self, max_nodes: int | None) -> Successor:
         """For the last point for which the mesh was too coarse."""
@@ -89,7 +99,7 @@ class Refiner(Protocol):
         """What it has learnt, and this rank's piece of the mesh."""
 
     def restore(
-        self, ranges: list[float], pieces: Sequence[Mapping[str, Any]], version: int
+        self, scales: list[float], pieces: Sequence[Mapping[str, Any]], version: int
     ) -> "Model":
         """On a stored mesh. Each rank gives some of its pieces, in their order."""
 
@@ -122,7 +132,7 @@ class Model(ABC):
         """Put `point` into the user's objects, and return a copy of the state as they see it."""
 
     def audit(self, point: Point, direction: Vector | None = None) -> None:  # noqa: B027
-        """Raise if hand-written derivatives are wrong at `point`."""
+        """Check a point of the curve: hand-written derivatives, or the mesh under a crack."""
 
     def diagnose(self, point: Point) -> str | None:
         """The user's mistake, if there is one that lets no step succeed from `point`."""

@@ -1,7 +1,7 @@
 """A problem that is stated anew on each finer mesh."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -10,7 +10,8 @@ import numpy as np
 from dolfinx import fem
 
 from rislab.errors import InputError
-from rislab.fem.meshes.domain import Domain
+from rislab.fem.meshes.curves import Curve, Projection, curves_of
+from rislab.fem.meshes.domain import Domain, Key
 from rislab.fem.meshes.refinement import check_refinable
 from rislab.fem.ranks import MpiRanks
 from rislab.fem.statement.problem import FormProblem, session
@@ -23,7 +24,8 @@ class AdaptiveProblem(Problem):
 
     `state_on` returns the `FormProblem` on any mesh. It gets a `Domain` if `mesh` is one, and else
     a DOLFINx mesh. `indicator` replaces the default marking: it maps the states and the
-    equilibrium fields to a UFL expression that is above 1 where the mesh is too coarse.
+    equilibrium fields to a UFL expression that is above 1 where the mesh is too coarse. `shape`
+    moves new nodes onto a curved boundary: a function of the points x, or one for each group.
     """
 
     _keeps_states = False
@@ -37,6 +39,7 @@ class AdaptiveProblem(Problem):
         cell_size: float,
         *,
         indicator: Callable[..., Any] | None = None,
+        shape: Projection | Mapping[Key, Projection] | None = None,
     ) -> None:
         if not callable(state_on) or not (indicator is None or callable(indicator)):
             raise InputError(
@@ -55,6 +58,7 @@ class AdaptiveProblem(Problem):
         self._coarse: Domain = mesh
         self._cell_size: float = float(cell_size)
         self._indicator: Callable[..., Any] | None = indicator
+        self._curves: list[Curve] = curves_of(shape, mesh)
         self.fields = []
 
     def __repr__(self) -> str:
@@ -76,9 +80,9 @@ class AdaptiveProblem(Problem):
 
     @contextmanager
     def _open(self) -> Iterator[Model]:
-        from rislab.fem.adaptive.refiner import Meshes  # SciPy is slow to import
+        from rislab.fem.adaptive.refiner import Meshes, Plan  # SciPy is slow to import
 
         ranks = self._ranks()
         with session(ranks) as stack:
-            meshes = Meshes(self._on, self._cell_size, self._indicator, ranks, stack)
-            yield meshes.enter(self._coarse)
+            plan = Plan(self._on, self._cell_size, self._indicator, self._curves)
+            yield Meshes(plan, ranks, stack).begin(self._coarse)

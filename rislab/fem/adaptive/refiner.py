@@ -1,17 +1,22 @@
 """The meshes of one run, each with its model."""
 
 import gc
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack
-from typing import Any
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rislab.errors import StepFailure
+from rislab.fem.adaptive.equilibrium_error import EquilibriumError
 from rislab.fem.adaptive.indicators import Smoothness, Written
-from rislab.fem.adaptive.sizing import Sizing
+from rislab.fem.adaptive.sizing import Sizing, sizes_for_error
+from rislab.fem.adaptive.survey import surveyed
 from rislab.fem.adaptive.transfer import successor
+from rislab.fem.meshes.curves import Curve
 from rislab.fem.meshes.domain import Domain
 from rislab.fem.meshes.memory import nodes_that_fit
 from rislab.fem.meshes.pieces import Piece, corners, labels_of
@@ -24,7 +29,9 @@ from rislab.fem.meshes.refinement import (
 )
 from rislab.fem.model import FormModel
 from rislab.fem.ranks import MpiRanks
+from rislab.fem.statement import drafts
 from rislab.fem.statement.problem import FormProblem
+from rislab.fem.statement.statement import Statement
 from rislab.system.energy import Point
 from rislab.system.model import Model, Successor
 from rislab.system.ranks import Vector
@@ -34,21 +41,30 @@ _URGENT = 0.5
 _LITTER_NODES = 30_000  # beside which a collection of garbage costs little
 
 
+class Plan(NamedTuple):
+    """What the user has said about the meshes."""
+
+    state_on: Callable[[Domain], FormProblem]
+    cell_size: float
+    indicator: Callable[..., Any] | None
+    curves: Sequence[Curve]
+
+
 class Meshes:
     """What the meshes of a run share."""
 
-    def __init__(
-        self,
-        state_on: Callable[[Domain], FormProblem],
-        cell_size: float,
-        indicator: Callable[..., Any] | None,
-        ranks: MpiRanks,
-        stack: ExitStack,
-    ) -> None:
-        self._state_on, self.cell_size, self.indicator = state_on, cell_size, indicator
-        self._ranks, self._stack = ranks, stack.enter_context(ExitStack())
+    def __init__(self, plan: Plan, ranks: MpiRanks, stack: ExitStack) -> None:
+        self.plan, self._ranks, self._stack = plan, ranks, stack.enter_context(ExitStack())
         self.ranges: Vector = np.zeros(1)
-        self._litter = 0.0
+        """Of the states, as far as the run has come."""
+        self.stress = 0.0
+        """The greatest so far, as an energy."""
+        self._litter, self._has_warned = 0.0, [False]
+
+    def begin(self, coarse: Domain) -> FormModel:
+        """What this mesh is too coarse to hold is no fault yet."""
+        with drafts.coarse(self.plan.indicator is None):
+            return self.enter(coarse)
 
     def enter(self, domain: Domain) -> FormModel:
         """The solvers of the last model go first. Its functions live on while they are used."""
@@ -58,41 +74,96 @@ class Meshes:
         if self._litter >= 1:
             self._litter = 0.0
             gc.collect()
-        model = FormModel(self._state_on(domain)._statement, self._ranks, self._stack)
+        model = FormModel(self.plan.state_on(domain)._statement, self._ranks, self._stack)
         model.refiner = _Refiner(self, domain, model)
+        model.crack_watch.has_warned = self._has_warned
         return model
+
+    def sketch(self, domain: Domain) -> Statement:
+        self._litter += domain.mesh.topology.index_map(0).size_global / _LITTER_NODES
+        with drafts.for_data():
+            return self.plan.state_on(domain)._statement
 
 
 class _Refiner:
     """Of one mesh. `Refiner` has the meaning of each method."""
 
+    error = math.nan
+
     def __init__(self, meshes: Meshes, domain: Domain, model: FormModel) -> None:
         self._meshes, self._domain, self._model = meshes, domain, model
-        self.cell_size, points = meshes.cell_size, corners(domain.mesh)
+        self._plan, points = meshes.plan, corners(domain.mesh)
+        self.cell_size = self._plan.cell_size
         self._centres, self._sizes = points.mean(axis=1), cell_sizes(points)
+        self._may_split = self._sizes > self.cell_size * SIZE_ROUNDING
+        self._excess, self._worst = np.zeros(len(points)), 0.0
+        self._shares = np.zeros(len(points))  # of the error that is allowed in the equilibrium
         self._indicator = (
-            Written(model, meshes.indicator)
-            if meshes.indicator
+            Written(model, self._plan.indicator)
+            if self._plan.indicator
             else Smoothness(model, self._sizes / self.cell_size)
         )
 
-    def is_too_coarse(self, point: Point) -> bool:
+    @cached_property
+    def _equilibrium(self) -> EquilibriumError:
+        return EquilibriumError(self._model)
+
+    def with_data(self, t_end: float, max_nodes: int | None) -> Model:
+        if self._plan.indicator:
+            return self._model
+        plan, corners = self._plan, self._model.corners
+        times = np.union1d([0.0, t_end], corners[(corners > 0) & (corners < t_end)])
+        with self._node_limit(max_nodes) as limit:
+            domain = surveyed(
+                self._domain, self._meshes.sketch, plan.cell_size, plan.curves, times, limit
+            )
+        return self._meshes.enter(domain)  # also the same, whose functions have been overwritten
+
+    def is_too_coarse(self, point: Point, tolerance: float) -> bool:
         ranges = np.maximum(self._meshes.ranges, self._indicator.ranges(point))
-        may_split = self._sizes > self.cell_size * SIZE_ROUNDING
-        self._excess = np.where(may_split, self._indicator(point, ranges), 0.0)
+        self._excess = np.where(self._may_split, self._indicator(point, ranges), 0.0)
         self._worst = self._model.ranks.max(self._excess.max(initial=0.0))
-        if self._worst <= 1:
-            self._meshes.ranges = ranges
-        return self._worst > 1
+        stress = self._estimate(point, tolerance)
+        if self._worst > 1 or self.error > tolerance:
+            return True
+        self._meshes.ranges, self._meshes.stress = ranges, stress
+        return False
+
+    def misses_equilibrium(self, point: Point, tolerance: float) -> bool:
+        error = self.error
+        self._estimate(point, tolerance)
+        misses, self.error = self.error > tolerance, error
+        return misses
+
+    def _estimate(self, point: Point, tolerance: float) -> float:
+        """Returns the stress that the error is measured by."""
+        if self._plan.indicator or not (degree := self._equilibrium.degree):
+            return 0.0
+        errors, stress = self._equilibrium(point)
+        stress = max(stress, self._meshes.stress)
+        # The uniformly fine mesh has the rest too.
+        errors *= self._may_split * (1 - (self.cell_size / self._sizes) ** (2 * degree))
+        self._shares = errors / (tolerance * stress or math.inf)
+        self.error = tolerance * self._model.ranks.sum(self._shares.sum())[0]
+        return stress
 
     def refine(self, max_nodes: int | None) -> Successor:
-        old, mesh = self._model, self._domain.mesh
+        old, mesh, least = self._model, self._domain.mesh, self.cell_size
         chosen = self._excess >= max(_URGENT * self._worst, 1.0)
         centres, sizes, excess = (e[chosen] for e in (self._centres, self._sizes, self._excess))
-        sizing = Sizing(mesh.comm, centres, sizes, excess, self.cell_size, mesh.topology.dim)
-        limit = max_nodes or nodes_that_fit(old.unknowns)
+        sizing, limits = Sizing(mesh.comm, centres, sizes, excess, least, mesh.topology.dim), None
+        if self.error >= 0:
+            orders = mesh.topology.dim, 2 * self._equilibrium.degree
+            limits = sizes_for_error(old.ranks, self._sizes, self._shares, least, *orders)
+        with self._node_limit(max_nodes) as limit:
+            domain, ancestry = refined(self._domain, sizing, limit, limits, self._plan.curves)
+        return successor(old, self._meshes.enter(domain), ancestry)
+
+    @contextmanager
+    def _node_limit(self, max_nodes: int | None) -> Iterator[int]:
+        limit = max_nodes or nodes_that_fit(self._model.unknowns)
         try:
-            domain, ancestry = refined(self._domain, sizing, limit)
+            yield limit
         except TooManyNodes as many:
             bound = "max_nodes allows" if max_nodes else "the memory holds about"
             remedy = "Raise max_nodes" if max_nodes else "Use more machines or give max_nodes,"
@@ -100,17 +171,17 @@ class _Refiner:
                 f"The mesh needs {many.count:,} nodes or more, and {bound} {limit:,}. {remedy} "
                 "and go on with --resume (resume=True), or run again with a larger cell size"
             ) from None
-        return successor(old, self._meshes.enter(domain), ancestry)
 
     def _piece(self) -> Piece:
         return Piece.of(self._domain.mesh, labels_of(self._domain))
 
     def snapshot(self) -> tuple[list[float], dict[str, NDArray[Any]]]:
-        return self._meshes.ranges.tolist(), self._piece().arrays()
+        return [*self._meshes.ranges.tolist(), self._meshes.stress], self._piece().arrays()
 
     def restore(
-        self, ranges: list[float], pieces: Sequence[Mapping[str, Any]], version: int
+        self, scales: list[float], pieces: Sequence[Mapping[str, Any]], version: int
     ) -> Model:
+        *ranges, self._meshes.stress = scales if version >= 6 else [*scales, 0.0]
         self._meshes.ranges = np.array(ranges)
         own = self._piece()
         if version >= 5:

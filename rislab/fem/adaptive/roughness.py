@@ -18,7 +18,8 @@ class Roughness:
         mesh: dolfinx.mesh.Mesh = function.function_space.mesh
         count, axes = owned_cells(mesh), mesh.topology.dim
         self._dofmap = function.function_space.dofmap
-        self._nodes, self._vertices = self._dofmap.list[:count], mesh.geometry.dofmaps[0][:count]
+        self._nodes = self._dofmap.list[:count]
+        self._vertices = mesh.geometry.dofmaps[0][:count, : axes + 1]
         self._values, self._sums = (
             la.vector(each) for each in (self._dofmap.index_map, mesh.geometry.index_map())
         )

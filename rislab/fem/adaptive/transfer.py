@@ -1,5 +1,7 @@
 """Carrying functions to a refined mesh through the cells they came from, and never by position."""
 
+import itertools
+import math
 from typing import Any
 
 import basix
@@ -18,6 +20,12 @@ from rislab.system.ranks import Vector
 _DYADIC = 2.0**30
 
 
+def fitted_degree(function: fem.Function) -> int:
+    """The highest of which the function's nodes in a simplex fix a polynomial."""
+    count, axes = function.function_space.element.interpolation_points.shape
+    return next(k for k in itertools.count() if math.comb(k + 1 + axes, axes) > count)
+
+
 def extension(function: fem.Function, points: Vector) -> Vector:
     """For each point of the reference cell, the weights of the function's nodes in its value.
 
@@ -25,18 +33,15 @@ def extension(function: fem.Function, points: Vector) -> Vector:
     """
     space, element = function.function_space, scalar_element(function)
     cell, nodes = space.mesh.basix_cell(), space.element.interpolation_points
+    kind, degree = basix.PolynomialType.legendre, fitted_degree(function)
 
-    def basis(degree: int, x: Vector) -> Any:
-        kind = basix.PolynomialType.legendre
+    def basis(x: Vector) -> Any:
         return basix.tabulate_polynomials(kind, cell, degree, np.ascontiguousarray(x)).T
 
-    degree = 0
-    while basis(degree + 1, nodes).shape[1] <= len(nodes):
-        degree += 1
     roots = np.abs(element.custom_quadrature()[1]) ** 0.5 if element.is_quadrature else 1.0
     roots = np.broadcast_to(roots, len(nodes))
-    fit = np.linalg.pinv(roots[:, None] * basis(degree, nodes), rcond=1e-10) * roots
-    weights = basis(degree, points) @ fit
+    fit = np.linalg.pinv(roots[:, None] * basis(nodes), rcond=1e-10) * roots
+    weights = basis(points) @ fit
     # Exact halves and ones keep an old node's value, and a state on its bound.
     exact = np.round(weights * _DYADIC) / _DYADIC
     return np.where(np.abs(weights - exact) < 1e-13, exact, weights)

@@ -116,8 +116,8 @@ class _PowersAsProducts(MultiFunction):
         return self.reuse_if_untouched(original, base, exponent)
 
 
-def compiled(form: ufl.Form, ranks: MpiRanks) -> list[fem.Form]:
-    """Compiled forms that add up to `form`, whose rules are fixed."""
+def compiled(form: ufl.Form, ranks: MpiRanks, diagonal: bool = False) -> list[fem.Form]:
+    """Compiled forms that add up to `form`, whose rules are fixed, or to its `diagonal`."""
     if form.empty():
         return []
     groups: dict[Hashable, list[ufl.Integral]] = {}
@@ -128,8 +128,12 @@ def compiled(form: ufl.Form, ranks: MpiRanks) -> list[fem.Form]:
 
     cache = dolfinx.jit.get_options()["cache_dir"] / "rislab"
     options = {"cache_dir": cache, "cffi_extra_compile_args": _COMPILER_FLAGS}
+    part = {"part": "diagonal"} if diagonal else None
     with _exclusive(cache, ranks), _compiling():
-        return [fem.form(_with_own_tags(each), jit_options=options) for each in groups.values()]
+        return [
+            fem.form(_with_own_tags(each), form_compiler_options=part, jit_options=options)
+            for each in groups.values()
+        ]
 
 
 def _with_own_tags(integrals: list[ufl.Integral]) -> ufl.Form:

@@ -17,8 +17,9 @@ class LinearForm:
     """A compiled linear form with its own buffer."""
 
     def __init__(self, form: ufl.Form, space: fem.FunctionSpace, ranks: MpiRanks) -> None:
-        """The rules of `form` are fixed."""
-        self._parts = [(each, Packer(each)) for each in forms.compiled(form, ranks)]
+        """The rules of `form` are fixed. A bilinear one stands for its diagonal."""
+        compiled = forms.compiled(form, ranks, diagonal=len(form.arguments()) == 2)
+        self._parts = [(each, Packer(each)) for each in compiled]
         self._buffer = fem.create_vector(space)
         self._values = self._buffer.array
         self._owned = self._values.reshape(-1, space.dofmap.index_map_bs)[

@@ -20,6 +20,10 @@ type Key = str | int
 _KEYS_SHOWN = 40
 
 
+class ByRegion(fem.Function):
+    """It has one value in each cell of the mesh that was read, however that is refined."""
+
+
 class Domain:
     """Made by `read_mesh`. Groups go by name or by number, and may overlap."""
 
@@ -155,7 +159,7 @@ class Domain:
 
     def by_region(self, values: Mapping[Key, float], default: float | None = None) -> fem.Function:
         """A function with one value a region. Where regions overlap, the later one counts."""
-        function = fem.Function(fem.functionspace(self.mesh, ("DG", 0)))
+        function = ByRegion(fem.functionspace(self.mesh, ("DG", 0)))
         function.x.array[:] = np.nan if default is None else default
         for region, value in values.items():
             function.x.array[function.function_space.dofmap.list[self.cells(region), 0]] = value

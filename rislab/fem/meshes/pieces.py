@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from rislab.fem.meshes.distributing import partitioned
 from rislab.fem.meshes.domain import Domain
 from rislab.fem.meshes.exchange import fetch
-from rislab.system.ranks import Indices, Vector
+from rislab.system.ranks import Indices, Mask, Vector
 
 NO_LABEL = -1
 
@@ -23,10 +23,24 @@ def owned_cells(mesh: dolfinx.mesh.Mesh) -> int:
     return int(mesh.topology.index_map(mesh.topology.dim).size_local)
 
 
-def corners(mesh: dolfinx.mesh.Mesh) -> Vector:
-    """The points of each owned cell."""
+def geometry_of_cells(mesh: dolfinx.mesh.Mesh) -> Vector:
+    """The points of each owned cell. Its vertices come first."""
     geometry = mesh.geometry
     return geometry.x[geometry.dofmaps[0][: owned_cells(mesh)], : geometry.dim]
+
+
+def corners(mesh: dolfinx.mesh.Mesh) -> Vector:
+    """The vertices of each owned cell."""
+    return geometry_of_cells(mesh)[:, : dolfinx.cpp.mesh.cell_num_vertices(mesh.topology.cell_type)]
+
+
+def outer_facets(mesh: dolfinx.mesh.Mesh) -> Mask:
+    """For each owned cell, which of its facets lie on the boundary."""
+    topology = mesh.topology
+    facets = entities_of_cells(mesh, topology.dim - 1)[: owned_cells(mesh)]
+    topology.create_connectivity(topology.dim - 1, topology.dim)
+    # A facet on the boundary has one cell, so the owner of that owns it.
+    return np.isin(facets, dolfinx.mesh.exterior_facet_indices(topology))
 
 
 def entities_of_cells(mesh: dolfinx.mesh.Mesh, dimension: int) -> NDArray[np.int32]:

@@ -11,7 +11,8 @@ from ufl.algorithms import expand_derivatives
 from rislab.errors import InputError
 from rislab.fem.assembly import forms
 from rislab.fem.assembly.unknowns import Unknowns
-from rislab.fem.private import holds
+from rislab.fem.private import holds, takes_values_from, varies_in_space
+from rislab.fem.statement import drafts
 from rislab.system.ranks import Mask, Vector
 
 
@@ -26,7 +27,7 @@ def _listings(space: fem.FunctionSpace, bc: fem.DirichletBC) -> Vector:
 
 class Condition:
     def __init__(self, field: fem.Function, bc: fem.DirichletBC) -> None:
-        self.field, self._bc = field, bc
+        self.field, self._bc, self.varies = field, bc, varies_in_space(bc)
         space = field.function_space
         owned = space.dofmap.index_map.size_local * space.dofmap.index_map_bs
         counts = _listings(space, bc)[:owned]
@@ -34,12 +35,15 @@ class Condition:
         self._strays = np.setdiff1d(self.dofs, bc.dof_indices()[0])  # only others list these
         self._stray_counts = counts[self._strays]
         self._has_strays = space.mesh.comm.allreduce(len(self._strays)) > 0
-        if not space.mesh.comm.allreduce(len(self.dofs)):
+        if not (space.mesh.comm.allreduce(len(self.dofs)) or drafts.is_coarse.get()):
             warnings.warn(
                 f"A Dirichlet condition on {field.name!r} holds no unknown, so it does nothing. "
                 "Check the coordinates or the group that locate it.",
                 stacklevel=1,
             )
+
+    def takes_values_from(self, source: fem.Function) -> bool:
+        return takes_values_from(self._bc, source)
 
     def apply(self) -> None:
         """Put the present values into the field's owned unknowns."""

@@ -53,7 +53,7 @@ class Threshold:
         self, value: Any, sign: int, state: "State", loads: Collection[Any], fields: Collection[Any]
     ) -> None:
         """`sign` is that of the state's move. It may depend on the `fields`, and not on `loads`."""
-        self._value, self._state = value, state
+        self.given, self._state = value, state
         self.is_infinite = isinstance(value, float) and value == np.inf
         self.written: ufl.Form | None = None
         self._form: LinearForm | None = None
@@ -99,7 +99,7 @@ class Threshold:
             values = self._assemble(self._form)
             return np.where(values > _ENDLESS, np.inf, values)
         with self._state.ranks.together():
-            values = at_nodes("The threshold", self._value, self._state.group)
+            values = at_nodes("The threshold", self.given, self._state.group)
         return values * mass
 
     def slope(self) -> Vector | None:

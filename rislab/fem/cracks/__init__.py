@@ -1,0 +1,1 @@
+"""Cracks on a mesh: one to start from, and whether the cells resolve them."""

@@ -1,0 +1,79 @@
+"""Whether the cells that a crack runs through are fine enough for its length scale."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from rislab import crack_scales
+from rislab.fem.assembly.unknowns import is_p1
+from rislab.fem.ranks import MpiRanks
+from rislab.system.ranks import Vector
+
+_COARSEST = 1 / 2  # of ell. Such a cell adds a fifth to the toughness.
+_BROKEN, _STEEP = 1 / 2, 1 / 4  # the damage in a crack, and its fall over a cell that is too coarse
+
+
+def in_cells(value: Any, mesh: Any) -> Vector:
+    """A number or a UFL expression, at the centre of each local cell."""
+    cells = np.arange(len(mesh.geometry.dofmaps[0]), dtype=np.int32)
+    if isinstance(value, Real):
+        return np.full(len(cells), float(value))
+    used = [f for f in ufl.algorithms.extract_coefficients(value) if f.ufl_element().is_quadrature]
+    points = basix.geometry(mesh.basix_cell()).mean(axis=0, keepdims=True)
+    points = used[0].function_space.element.interpolation_points if used else points
+    values = fem.Expression(value, points, comm=mesh.comm).eval(mesh, cells)
+    return values.reshape(len(cells), len(points)).mean(axis=1)
+
+
+class CrackWatch:
+    """Warns once."""
+
+    def __init__(self, states: Sequence[fem.Function], energy: ufl.Form, ranks: MpiRanks) -> None:
+        self._ranks, self.has_warned = ranks, [False]
+        self._watched = []
+        for alpha in (each for each in states if is_p1(each.ufl_element())):
+            if scales := crack_scales.in_use(alpha, energy):
+                mesh, nodes = alpha.function_space.mesh, alpha.function_space.dofmap.list
+                ell = np.max([in_cells(each.ell, mesh) for each in scales], axis=0)
+                points = mesh.geometry.x[mesh.geometry.dofmaps[0][:, : nodes.shape[1]]]
+                self._watched.append((alpha, alpha.x.array[nodes], points, ell))
+
+    @property
+    def is_on(self) -> bool:
+        return bool(self._watched) and not self.has_warned[0]
+
+    def check(self) -> None:
+        """For what the states hold."""
+        for alpha, initial, points, ell in self._watched:
+            values = alpha.x.array[alpha.function_space.dofmap.list]
+            cells = np.any((values > _BROKEN) & (values > initial), axis=1)
+            cells[cells] = np.ptp(values[cells], axis=1) > _STEEP
+            widths = _widths(points[cells], values[cells]) / ell[cells]
+            widest = self._ranks.max(widths.max(initial=0.0))
+            # The crack may cross a square or a cube along its diagonal.
+            if widest > _COARSEST * math.sqrt(alpha.function_space.mesh.topology.dim) * (1 + 1e-9):
+                self.has_warned[0] = True
+                warnings.warn(
+                    f"A crack runs through cells that are too coarse for its length scale: one is "
+                    f"{widest:.2g} times as wide as ell. It is then too tough, and its path follows "
+                    "the mesh. Use cells of ell/4 to ell/2 there, or an AdaptiveProblem with such a "
+                    "cell size.",
+                    stacklevel=1,
+                )
+
+
+def _widths(points: Vector, values: Vector) -> Vector:
+    """Of each cell, along the gradient of its values."""
+    offsets = points - points.mean(axis=1, keepdims=True)
+    gradients = np.linalg.pinv(offsets, rcond=1e-9) @ values[:, :, None]
+    heights = (
+        offsets @ gradients / np.fmax(np.linalg.norm(gradients, axis=1, keepdims=True), 1e-300)
+    )
+    return np.ptp(heights[:, :, 0], axis=1)
