@@ -10,7 +10,7 @@ _MARK, _CRACKED = "_scales_of_rislab", "_cracked_by_rislab"
 
 class Scale(NamedTuple):
     ell: Any
-    reach: float  # in ell: how far the damage ahead of a broken layer carries the crack's tip
+    reach: Any = 0.0  # how far the damage ahead of a broken layer carries the crack's tip
 
 
 def note(alpha: Any, density: Any, scale: Scale) -> None:

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from typing import Any
 
 from numpy.typing import ArrayLike
-from ufl import grad, inner, max_value
+from ufl import asin, grad, inner, max_value, sqrt
 
 from rislab.crack_scales import Scale, note
 from rislab.errors import InputError
@@ -21,7 +21,6 @@ from rislab.system.dissipation import L1
 __all__ = ["at1", "at2", "cohesive", "initial_crack"]
 
 _SOFTENING = {"linear": (-0.5, 0.0), "cornelissen": (1.3868, 0.6567)}  # Wu's a2 and a3
-AT1_REACH, _AT2_REACH, _COHESIVE_REACH = 0.0, 0.0, 0.0
 
 
 def _quadratic(alpha: Expression) -> Expression:
@@ -48,7 +47,7 @@ def at1(
     law = Elasticity(E, nu, split, gamma, plane)
     elastic, toughness = _weakened(u, law, _own(degradation, alpha) + residual, Gc, fatigue)
     spreading = 3 * toughness * ell / 8 * inner(grad(alpha), grad(alpha))
-    note(alpha, density := elastic + spreading, Scale(ell, AT1_REACH))
+    note(alpha, density := elastic + spreading, Scale(ell))
     return density, L1(up=3 * toughness / (8 * ell), down=math.inf)
 
 
@@ -72,7 +71,7 @@ def at2(
     law = Elasticity(E, nu, split, gamma, plane)
     elastic, toughness = _weakened(u, law, _own(degradation, alpha) + residual, Gc, fatigue)
     crack = toughness / 2 * (alpha**2 / ell + ell * inner(grad(alpha), grad(alpha)))
-    note(alpha, density := elastic + crack, Scale(ell, _AT2_REACH))
+    note(alpha, density := elastic + crack, Scale(ell))
     return density, L1(up=0.0, down=math.inf)
 
 
@@ -101,7 +100,9 @@ def cohesive(
     stiffness = intact / (intact + a1 * alpha * (1 + a2 * alpha * (1 + a3 * alpha)))
     elastic, _ = _weakened(u, law, stiffness + residual, Gc, None)
     crack = Gc / math.pi * (ell * inner(grad(alpha), grad(alpha)) - alpha**2 / ell)
-    note(alpha, density := elastic + crack, Scale(ell, _COHESIVE_REACH))
+    # Beside a crack the damage is 1 − sin(x/ℓ), and a trace of it leaves half the stiffness.
+    halving = 1 / (1 + a1 / 2 + sqrt(a1 + a1**2 / 4))
+    note(alpha, density := elastic + crack, Scale(ell, reach=ell * asin(1 - halving)))
     return density, L1(up=2 * Gc / (math.pi * ell), down=math.inf)
 
 

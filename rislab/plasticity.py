@@ -17,7 +17,7 @@ from dolfinx import fem
 
 from rislab.crack_scales import Scale, note
 from rislab.errors import InputError
-from rislab.fracture import AT1_REACH, check_material
+from rislab.fracture import check_material
 from rislab.splits import Expression
 from rislab.system.dissipation import L1, Norm
 
@@ -122,5 +122,5 @@ def ductile(
     damage = 3 * Gc / (8 * ell) - 2 * (1 - alpha) * strength * PathLength(p)
     dissipation: list[L1 | Norm] = [Norm(degradation * strength), L1(up=damage, down=math.inf)]
     density = degradation * _elastic(u, p, E, nu) + spreading
-    note(alpha, density, Scale(ell, AT1_REACH))
+    note(alpha, density, Scale(ell))
     return density, dissipation

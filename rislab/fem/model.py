@@ -13,6 +13,7 @@ from rislab.fem.energy import FormEnergy
 from rislab.fem.fields import Fields, user_error
 from rislab.fem.ranks import MpiRanks
 from rislab.fem.solvers.engines import Engines
+from rislab.fem.statement import drafts
 from rislab.fem.statement.conditions import held_unknowns
 from rislab.fem.statement.statement import Statement
 from rislab.fem.storage import FormStorage
@@ -31,7 +32,7 @@ class FormModel(Model):
 
     def __init__(self, statement: Statement, ranks: MpiRanks, stack: ExitStack) -> None:
         self.statement, self.unknowns, self.ranks = statement, statement.unknowns, ranks
-        self.corners = statement.corners
+        self.corners, self._is_draft = statement.corners, drafts.is_coarse.get()
         self.nodes = self.unknowns.mesh.topology.index_map(0).size_global
         statement.derivatives.begin(ranks.work)
         self.history = self._fields = fields = Fields(statement, ranks)
@@ -54,7 +55,7 @@ class FormModel(Model):
                 "the step, hold the load for a while after it, and raise t_end.",
                 stacklevel=1,
             )
-        if self.energy.has_equilibrium_fields:
+        if self.energy.has_equilibrium_fields and not self._is_draft:
             times, engine = [0.0, 0.37 * t_end, t_end], self.algebra.engine
             anchors = self.energy.free_motions.confirm(engine, self.initial, times, set_time)
             if self.ranks.sum(anchors.sum())[0]:

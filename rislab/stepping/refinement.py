@@ -12,7 +12,7 @@ from rislab.stepping import events, guards
 from rislab.stepping.course import Phase
 from rislab.stepping.scheme import Scheme
 from rislab.stepping.settings import Settings
-from rislab.system.constants import FINE, MESH_BESIDE_TOL, MESH_SHARE
+from rislab.system import constants as c
 from rislab.system.energy import Point
 from rislab.system.model import Model, Successor
 
@@ -32,7 +32,7 @@ def check_refinable(settings: Settings) -> None:
 
 def tolerance(settings: Settings) -> float:
     """Of the error in the equilibrium fields, as a share of their energy."""
-    return MESH_SHARE * math.sqrt(settings.rtol or MESH_BESIDE_TOL)
+    return c.MESH_SHARE * math.sqrt(settings.rtol or c.MESH_BESIDE_TOL)
 
 
 def first_meshes(scheme: Scheme, model: Model, settings: Settings) -> Iterator[Model]:
@@ -60,20 +60,22 @@ def move(scheme: Scheme, before: Point, size: float, finer: Successor) -> Point:
     if scheme.solver.curvature and mode:
         scheme.solver.curvature.last = mode._replace(shape=finer.carry(mode.shape))
 
+    course.size_before_jump *= guards.size(model, point) / size if size else 1.0  # it counts nodes
     increment, dissipated = Increment(scheme.solver, point, checks=False), 0.0
     if (course.phase != Phase.JUMP or course.late > point.t) and not increment.stays:
         # The finer mesh finds its balance at the same time. If that is a jump, it gets its steps.
-        radius = FINE * increment.natural_length  # which is that of the stiffest modes
+        # So the first ball is too small to hide one.
+        radius = max(increment.natural_length / c.FINE, c.STATE_BESIDE_TOL * course.state_range)
         found = events.slip(increment, radius, (0 * point.x, False)).found
         if found.multiplier > 0:
             course.phase, course.radius, course.late, course.jumping = Phase.JUMP, 0.0, 0.0, True
+            course.size_before_jump = guards.size(model, point)
         else:
             point = Point(point.t, found.x, found.energy, found.gradient)
             dissipated = found.dissipated
     model.history.commit(point)
     course.dissipated += dissipated
     course.released += before.energy - point.energy - dissipated
-    course.size_before_jump *= guards.size(model, point) / size if size else 1.0  # it counts nodes
     return point
 
 

@@ -23,9 +23,9 @@ def crack(alpha: fem.Function, corners: ArrayLike, energy: ufl.Form, dissipation
         raise InputError("The energy is not a form. Multiply the density by a measure such as dx.")
     leftovers.warn_of([alpha])
     mesh = alpha.function_space.mesh
-    scales = crack_scales.in_use(alpha, energy) or [crack_scales.Scale(0.0, 0.0)]
-    ells = np.array([in_cells(each.ell, mesh) for each in scales])
-    cut(alpha, corners, np.min(ells * [[each.reach] for each in scales], axis=0))
+    scales = crack_scales.in_use(alpha, energy) or [crack_scales.Scale(0.0)]
+    ells, reach = np.min([[in_cells(each, mesh) for each in scale] for scale in scales], axis=0)
+    cut(alpha, corners, reach)
     crack_scales.note_crack(alpha)
     if not drafts.is_for_data.get():
         relax(alpha, energy, dissipation, min(mesh.comm.allgather(ells.min(initial=np.inf))))
