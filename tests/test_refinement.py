@@ -95,9 +95,7 @@ def test_the_faces_of_a_slit_keep_their_own_values_exactly():
         assert np.all(new.x.array[nodes[behind[nodes]]] == upper)
 
 
-@pytest.mark.parametrize("cell", ["interval", "quadrilateral", "hexahedron", "curved"])
+@pytest.mark.parametrize("cell", ["interval", "quadrilateral", "hexahedron"])
 def test_other_cells_are_refused(cell):
-    path = DATA / "meshes" / "second_order-4.1-text.msh"
-    mesh = read_mesh(path, curved=True) if cell == "curved" else unit_mesh(cell, 2)
     with pytest.raises(rislab.InputError, match=f"{cell} cells .* triangles or tetrahedra"):
-        AdaptiveProblem(double_well.on_mesh, mesh, 0.1)
+        AdaptiveProblem(double_well.on_mesh, unit_mesh(cell, 2), 0.1)

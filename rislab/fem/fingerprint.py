@@ -5,13 +5,13 @@ fixed pseudo-random states. Checkpoints store these numbers: a change here is a 
 """
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import extract_type
 
+from rislab.crack_scales import has_initial_crack
 from rislab.fem.assembly import forms
 from rislab.fem.assembly.derivatives import Derivatives
 from rislab.fem.fields import Fields
@@ -20,9 +20,6 @@ from rislab.fem.statement.statement import Statement
 from rislab.system.model import Fingerprint, Model
 from rislab.system.noise import scrambled
 from rislab.system.ranks import Indices, Vector, Work
-
-type Conditions = Callable[[float, Vector], Vector]
-"""Puts the Dirichlet values of a time into a vector."""
 
 
 @np.errstate(all="ignore")
@@ -55,6 +52,12 @@ def take(
     for t, x in [*((t, near) for t in times), (t_end, far)]:
         fields.set_time(t)
         behaviour.append(digest(derivatives.evaluate(t, x)[1]))
+    # An initial crack had other cells before format 6, so what was sampled beside it cannot count.
+    is_known = version >= 6 or not any(has_initial_crack(s.function) for s in statement.states)
+
+    def from_initial(values: list[float]) -> list[float | None]:
+        return [value if is_known else None for value in values]
+
     first, positions = statement.states[0], np.zeros((3, len(noise)))
     positions[:, first.indices[:, 0]] = first.group.points.T
     norms = np.zeros_like(noise)
@@ -63,12 +66,13 @@ def take(
     written = [
         each.written for state in statement.states for each in state.thresholds if each.varies
     ]
+    held = [value for t in times for value in digest(fields.with_conditions(t, model.initial))]
     result: Fingerprint = {
         "mesh": [*_connectivity(statement, numbers), *digest(*positions)],
-        "energy": [value for values in behaviour for value in values]
+        "energy": from_initial([value for values in behaviour for value in values])
         + _numbers(statement, statement.source),
-        "loads": _loads(model, statement, fields, t_end, digest),
-        "initial state": digest(model.initial),
+        "loads": [*_loads(model, statement, fields, t_end), *from_initial(held)],
+        "initial state": from_initial(digest(model.initial)),
         "dissipation or the Dirichlet nodes": digest(dissipation.box.up, dissipation.box.down),
         "thresholds": digest(norms)
         + [value for each in written for value in _numbers(statement, each)],
@@ -110,14 +114,8 @@ def _numbers(statement: Statement, form: ufl.Form) -> list[float]:
     return sorted(values)
 
 
-def _loads(
-    model: Model,
-    statement: Statement,
-    fields: Fields,
-    t_end: float,
-    digest: Callable[[Vector], list[float]],
-) -> list[float]:
-    """The loads at even times and at their corners, and the Dirichlet values."""
+def _loads(model: Model, statement: Statement, fields: Fields, t_end: float) -> list[float]:
+    """The loads at even times and at their corners."""
     corners = model.corners[(model.corners > 0) & (model.corners < t_end)]
     constants = [target for target in statement.loads if isinstance(target, fem.Constant)]
     samples = []
@@ -127,5 +125,4 @@ def _loads(
     values = np.array(samples).reshape(len(samples), -1 if samples else 0)
     weights = 1 + scrambled(np.arange(len(values))) / 2.0**64
     sums = [*weights @ np.abs(values), *weights @ (2 * np.abs(values) + values)]
-    held = [digest(fields.with_conditions(t, model.initial)) for t in np.linspace(0, t_end, 9)]
-    return [len(corners), float(corners.sum()), *sums, *np.ravel(held)]
+    return [len(corners), float(corners.sum()), *sums]

@@ -1,5 +1,6 @@
 """Whether a run is that of a checkpoint, and if not, what the user has changed."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -48,8 +49,8 @@ def _of_problem(before: Fingerprint, now: Fingerprint) -> list[str]:
     return [f"the {name}" for name in names if _RESTS_ON.get(name, set()).isdisjoint(names)]
 
 
-def _agree(old: str | list[float], new: str | list[float]) -> bool:
+def _agree(old: str | Sequence[float | None], new: str | Sequence[float | None]) -> bool:
     if isinstance(old, str) or isinstance(new, str) or len(old) != len(new):
         return old == new
-    first, second = np.array([old, new], dtype=float)
+    first, second = np.array([old, new], dtype=float)[:, [each is not None for each in new]]
     return np.allclose(first, second, rtol=1e-10, atol=0, equal_nan=True)

@@ -18,8 +18,8 @@ from rislab.system.nodal import Dissipation
 from rislab.system.ranks import Indices, Ranks, Vector
 from rislab.system.spacing import Spacing
 
-type Fingerprint = dict[str, str | list[float]]
-"""Named parts of a problem, each as text or as numbers that agree up to rounding."""
+type Fingerprint = dict[str, str | Sequence[float | None]]
+"""Named parts of a problem, each as text or as numbers that agree up to rounding, or are unknown."""
 
 
 class History:

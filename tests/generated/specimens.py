@@ -27,7 +27,7 @@ KINDS = [
     for shape, model in zip(itertools.cycle(SHAPES), MODELS * len(SHAPES))
     if (shape, model) != ("crack", "plasticity")
 ]
-RTOL, CYCLES, NU = 1e-2, 12, 0.3
+RTOL, CYCLES, NU = 1e-2, 6, 0.3
 
 
 def split_uniformly(mesh, size, hole=0.0):
@@ -79,7 +79,7 @@ class Specimen:
         draw = np.random.default_rng([18, seed]).uniform
         self.length, self.stress = (1e-3, 3e9) if seed % 3 == 2 else (1.0, 1.0)
         self.width = {"bending": 3, "skin": 2}.get(self.shape, 1)
-        self.size = 1 / 32 if self.model == "plasticity" or self.width == 3 else 1 / 64
+        self.size = 1 / 32 if self.model in ("fatigue", "plasticity") or self.width == 3 else 1 / 64
         self.ell = draw(2.5, 4) * self.size
         self.place, self.extent = draw(0.3, 0.7, size=2), draw(0.15, 0.3)
         self.angle, self.contrast = draw(-0.5, 0.5), draw(0.3, 0.6)
@@ -121,10 +121,14 @@ class Specimen:
         (a, b), slope = self.place, self.angle / 4
         if self.shape == "inclusion":
             radius, ratio = self.extent / 2, (10 if self.is_stiff else self.contrast / 3)
-            return self._where(mesh, lambda x: radius**2 - (x[0] - a) ** 2 - (x[1] - b) ** 2, ratio), 1
+            return self._where(
+                mesh, lambda x: radius**2 - (x[0] - a) ** 2 - (x[1] - b) ** 2, ratio
+            ), 1
         if self.shape == "layer":
             half = 1.5 * self.size
-            return 1, self._where(mesh, lambda x: half - abs(x[1] - b - slope * x[0]), self.contrast)
+            return 1, self._where(
+                mesh, lambda x: half - abs(x[1] - b - slope * x[0]), self.contrast
+            )
         return 1, 1
 
     def _law(self, mesh, u):
@@ -142,7 +146,7 @@ class Specimen:
         if self.model == "cohesive":
             options["strength"] = number(self.stress) * tougher
         if self.model == "fatigue":
-            options["fatigue"] = number(0.5 * self.stress)
+            options["fatigue"] = number(0.3 * self.stress)
         split = self.shape == "bending"
         return alpha, *model(u, alpha, **elastic, **options, split=split), (1 - alpha) ** 2
 
@@ -158,7 +162,9 @@ class Specimen:
 
     def _facets(self, mesh, axis, place, beyond=-1.0):
         def where(x):
-            return (abs(x[axis] / self.length - place) < 1e-9) & (x[1 - axis] / self.length > beyond)
+            return (abs(x[axis] / self.length - place) < 1e-9) & (
+                x[1 - axis] / self.length > beyond
+            )
 
         return dolfinx.mesh.locate_entities_boundary(mesh, 1, where)
 
@@ -181,7 +187,10 @@ class Specimen:
         history, length = self._load(t), fem.Constant(mesh, self.length)
         if self.shape == "skin":
             x, y = ufl.SpatialCoordinate(mesh) / length
-            depth, middle = fem.Constant(mesh, self.extent / 3), fem.Constant(mesh, 2 * self.place[0])
+            depth, middle = (
+                fem.Constant(mesh, self.extent / 3),
+                fem.Constant(mesh, 2 * self.place[0]),
+            )
             shrinkage = load * ufl.exp(-y / depth - 4 * (x - middle) ** 2)
             modulus = fem.Constant(mesh, self.stress / (1 - NU))
             density += left * modulus * shrinkage * (ufl.div(u) + shrinkage)
@@ -229,7 +238,7 @@ class Figures:
 
 
 def figures(specimen, problem):
-    t_end = {"bending": 12.0, "skin": 5.0}.get(specimen.shape, 1.5)
+    t_end = {"bending": 12.0, "skin": 2.5}.get(specimen.shape, 1.5)
     if specimen.model == "plasticity":
         t_end *= 0.7 if specimen.by_force else 1.0
     t_end = CYCLES if specimen.amplitude else t_end

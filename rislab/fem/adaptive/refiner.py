@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from rislab.errors import StepFailure
+from rislab.errors import InputError, StepFailure
 from rislab.fem.adaptive.equilibrium_error import EquilibriumError
 from rislab.fem.adaptive.indicators import Smoothness, Written
 from rislab.fem.adaptive.sizing import Sizing, sizes_for_error
@@ -60,6 +60,7 @@ class Meshes:
         self.stress = 0.0
         """The greatest so far, as an energy."""
         self._litter, self._has_warned = 0.0, [False]
+        self._outline: list[Any] = []
 
     def begin(self, coarse: Domain) -> FormModel:
         """What this mesh is too coarse to hold is no fault yet."""
@@ -74,7 +75,7 @@ class Meshes:
         if self._litter >= 1:
             self._litter = 0.0
             gc.collect()
-        model = FormModel(self.plan.state_on(domain)._statement, self._ranks, self._stack)
+        model = FormModel(self._stated(domain), self._ranks, self._stack)
         model.refiner = _Refiner(self, domain, model)
         model.crack_watch.has_warned = self._has_warned
         return model
@@ -82,7 +83,18 @@ class Meshes:
     def sketch(self, domain: Domain) -> Statement:
         self._litter += domain.mesh.topology.index_map(0).size_global / _LITTER_NODES
         with drafts.for_data():
-            return self.plan.state_on(domain)._statement
+            return self._stated(domain)
+
+    def _stated(self, domain: Domain) -> Statement:
+        statement = self.plan.state_on(domain)._statement
+        functions = (*statement.unknowns.fields, *statement.accumulated)
+        outline = [*(each.ufl_element() for each in functions), *statement.probes]
+        self._outline = self._outline or outline
+        if outline != self._outline:
+            raise InputError(
+                "The problem has other fields or probes on the refined mesh. State it alike on all."
+            )
+        return statement
 
 
 class _Refiner:

@@ -10,9 +10,8 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import basix
 import numpy as np
-from dolfinx import fem, la
+from dolfinx import la
 
 from rislab.fem.adaptive.data import Data, Datum
 from rislab.fem.meshes.curves import Curve
@@ -115,13 +114,13 @@ def surveyed(
     is_blind = np.zeros(len(splitting.ancestors), dtype=bool)
     while True:
         fails = is_blind | _bulges(splitting, ranks)
-        if not splitting.passes:
-            fails |= _spans_the_body(splitting)
         for samples in sets:
             own, is_bare = samples.judge(len(fails), finest == least or splitting.passes > 0)
             samples.keep(own[samples.cells])
             fails, is_blind = fails | own, is_blind | is_bare
-        excess = np.where(fails, cell_sizes(splitting.corners) / least / SIZE_ROUNDING, 0.0)
+        # A cell that only spans the body is bisected, and no more.
+        limits = np.where(fails, np.inf, SIZE_ROUNDING * _spans_the_body(splitting))
+        excess = np.minimum(cell_sizes(splitting.corners) / least / SIZE_ROUNDING, limits)
         if not (children := splitting.split(excess, max_nodes)):
             return splitting.finish()[0] if splitting.passes else coarse
         is_blind = is_blind[children[0]]
@@ -261,16 +260,17 @@ def _bulges(splitting: Splitting, ranks: MpiRanks) -> Mask:
 
 
 def _spans_the_body(splitting: Splitting) -> Mask:
-    """The cells with an inner edge from boundary to boundary, which may have no free node."""
+    """The cells with no inner vertex beside any of their sides. A condition may hold them whole."""
     mesh = splitting.mesh
-    dimension, outer = mesh.topology.dim, outer_facets(mesh)
-    space = fem.functionspace(mesh, ("Lagrange", 2))
-    nodes, layout = space.dofmap.list[: len(outer)], space.dofmap.dof_layout
-    marks = la.vector(space.dofmap.index_map)
-    for k, is_outer in enumerate(outer.T):
-        marks.array[nodes[is_outer][:, layout.entity_closure_dofs(dimension - 1, k)]] = 1.0
-    marks.scatter_reverse(la.InsertMode.add)
-    marks.scatter_forward()
-    on_boundary = marks.array[nodes] > 0
-    ends = on_boundary[:, basix.topology(mesh.basix_cell())[1]].all(axis=2)
-    return np.any(ends & ~on_boundary[:, dimension + 1 :], axis=1)
+    outer, marks = outer_facets(mesh), la.vector(mesh.geometry.index_map())
+    vertices = mesh.geometry.dofmaps[0][: len(outer)]
+
+    def among(chosen: Mask) -> Mask:
+        marks.array[:] = np.bincount(vertices[chosen], minlength=len(marks.array))
+        marks.scatter_reverse(la.InsertMode.add)
+        marks.scatter_forward()
+        return np.array(marks.array[vertices] > 0)
+
+    is_inner = ~among(outer.sum(axis=1, keepdims=True) > outer)  # a facet lacks its own vertex
+    is_beside = among(np.broadcast_to(is_inner.any(axis=1, keepdims=True), vertices.shape))
+    return is_beside.sum(axis=1) < mesh.topology.dim

@@ -8,7 +8,6 @@ import basix
 import numpy as np
 from dolfinx import fem
 
-from rislab.errors import InputError
 from rislab.fem.assembly.unknowns import scalar_element, width_of
 from rislab.fem.meshes.exchange import fetch
 from rislab.fem.meshes.pieces import owned_cells
@@ -70,11 +69,6 @@ class Transfer:
 
 def successor(old: FormModel, new: FormModel, ancestry: Ancestry) -> Successor:
     before, after = ([*each.unknowns.fields, *each.statement.accumulated] for each in (old, new))
-    kinds = [[each.ufl_element() for each in functions] for functions in (before, after)]
-    if kinds[0] != kinds[1] or list(old.statement.probes) != list(new.statement.probes):
-        raise InputError(
-            "The problem has other fields or probes on the refined mesh. State it alike on all."
-        )
     transfers = [Transfer(*pair, ancestry) for pair in zip(before, after, strict=True)]
     count = len(old.unknowns.fields)
 

@@ -34,6 +34,7 @@ _COMPILER_FLAGS = [
     *("-fassociative-math", "-freciprocal-math"),
 ]
 _UNTAGGED = ("everywhere", "otherwise")
+_RULES: dict[Hashable, dict[str, Any] | None] = {}
 
 
 def with_fixed_rules(form: ufl.Form) -> ufl.Form:
@@ -53,7 +54,16 @@ def with_fixed_rules(form: ufl.Form) -> ufl.Form:
 def _rule(integral: ufl.Integral) -> dict[str, Any] | None:
     """As FFCx chooses it. None for an integrand that is zero."""
     with _compiling():
-        (data,) = analyze_ufl_objects([ufl.Form([integral])], np.float64).form_data
+        form, given = ufl.Form([integral]), integral.metadata().values()
+        # A signature is the same on all meshes, but rounds the points of a rule.
+        key = form.signature(), *(np.asarray(value).tobytes() for value in given)
+        if key not in _RULES:
+            _RULES[key] = _chosen_rule(form)
+    return _RULES[key]
+
+
+def _chosen_rule(form: ufl.Form) -> dict[str, Any] | None:
+    (data,) = analyze_ufl_objects([form], np.float64).form_data
     if not data.integral_data:
         return None
     chosen = data.integral_data[0].integrals[0].metadata()

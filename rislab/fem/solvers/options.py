@@ -18,6 +18,7 @@ PREFIX = "ris_"
 _DIRECT_LIMIT = {2: 50_000, 3: 8_000}
 # Below this count, weighted by the density of the rows, PETSc's own Cholesky beats MUMPS.
 _NATIVE_LIMIT = 50_000
+_WHOLE_LIMIT = 30_000  # and below this one, a factor of all fields beats the solver by fields
 _ORDERING = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
 
 WORKSPACE, _MOST_WORKSPACE = "mat_mumps_icntl_14", 2000  # in per cent over its own estimate
@@ -58,7 +59,7 @@ def goes_by_fields(unknowns: Unknowns, prefix: str) -> bool:
     """Whether a system with equilibrium fields is large, and the user has chosen no solver."""
     names = of_user(prefix)
     chosen = any(name.startswith(("pc_", "mat_", "ksp_type", "ksp_norm")) for name in names)
-    large = unknowns.global_size * unknowns.row_density**2 >= _NATIVE_LIMIT
+    large = unknowns.global_size * unknowns.row_density**2 >= _WHOLE_LIMIT
     return large and unknowns.mesh.topology.dim > 1 and not chosen
 
 
