@@ -251,16 +251,31 @@ def figures(specimen, problem):
     return Figures(stiffness, peak, run.t[-1], run.nodes[-1], run.solve_seconds, run.mesh_error[1])
 
 
-def drawn(seed, comm=MPI.COMM_WORLD):
-    """Cycles go to a share of the load at which the specimen breaks at once."""
-    specimen = Specimen(seed)
-    if specimen.model == "fatigue":
-        specimen.amplitude = 0.75 * figures(specimen, specimen.uniform(comm)).jump
-    return specimen
-
-
 def misfits(found, right):
-    return {
-        name: getattr(found, name) / getattr(right, name) - 1
-        for name in ("stiffness", "peak", "jump")
-    }
+    names = ("stiffness", "peak", "jump")
+    return {name: getattr(found, name) / getattr(right, name) - 1 for name in names}
+
+
+def compared(seed):
+    """The specimen, with its figures on the adaptive mesh and on the uniform one.
+
+    Cycles go to a share of the load at which it breaks at once. It breaks in one cycle or in the
+    next, so an amplitude at which 1% decides between the two judges nothing, and is lowered.
+    """
+    specimen = Specimen(seed)
+
+    def on_uniform_mesh(amplitude):
+        specimen.amplitude = amplitude
+        return figures(specimen, specimen.uniform())
+
+    right = on_uniform_mesh(None)
+    if specimen.model != "fatigue":
+        return specimen, figures(specimen, specimen.adaptive()), right
+    for amplitude in right.jump * np.array([0.75, 0.72, 0.69]):
+        right, found = on_uniform_mesh(amplitude), figures(specimen, specimen.adaptive())
+        cycles = np.sign(np.ceil(right.jump) - np.ceil(found.jump))
+        if not cycles or np.ceil(on_uniform_mesh(amplitude * 1.01**cycles).jump) == np.ceil(
+            right.jump
+        ):
+            break
+    return specimen, found, right

@@ -11,6 +11,7 @@ from rislab.errors import InputError
 from rislab.fem.adaptive.roughness import Roughness
 from rislab.fem.meshes.pieces import owned_cells
 from rislab.fem.model import FormModel
+from rislab.fem.statement.accumulated import Rises
 from rislab.system.energy import Point
 from rislab.system.ranks import Vector
 
@@ -19,39 +20,57 @@ _LEAST_HEADROOM = 0.5  # of the threshold: near it, a force need not be known ex
 
 
 class Smoothness:
-    """The default. Each state must be smooth, and no force may hide a peak beyond its threshold."""
+    """The default. States and histories must be smooth, and no force may hide a peak."""
 
     def __init__(self, model: FormModel, coarseness: Vector) -> None:
         """`coarseness` is the size of each cell over the least."""
         self._model, self._coarseness = model, coarseness
         self._states = [(each, Roughness(each.function)) for each in model.statement.states]
+        # What a coarse cell has failed to accumulate, no later refinement brings back.
+        histories = (each for each in model.statement.accumulated if isinstance(each, Rises))
+        self._histories = [(each, Roughness(each)) for each in histories]
 
     def ranges(self, point: Point) -> Vector:
-        """Of each state: over the body, or since the start."""
+        """Of each state, over the body or since the start, and then of each history."""
         ranks, ranges = self._model.ranks, []
         for state, _ in self._states:
             now, before = point.x[state.indices], self._model.initial[state.indices]
             ends = [now.max(axis=0, initial=-np.inf), -now.min(axis=0, initial=np.inf)]
             spread = np.max(ranks.gather(ends), axis=0).sum(axis=0).max()
             ranges.append(max(spread, ranks.max(np.abs(now - before).max(initial=0.0))))
+        if self._histories:
+            self._model.expose(point)
+        ranges += [ranks.max(each.x.array.max(initial=0.0)) for each, _ in self._histories]
         return np.array(ranges)
 
     def __call__(self, point: Point, ranges: Vector) -> Vector:
+        """After `ranges`, of the same point."""
         excess, usage = np.zeros(len(self._coarseness)), self._usage(point)
-        for (state, roughness), scale in zip(self._states, ranges, strict=True):
+        for (history, roughness), scale in zip(
+            self._histories, ranges[len(self._states) :], strict=True
+        ):
+            rough = roughness(roughness.at_vertices(history.x.array))
+            excess = np.maximum(excess, rough / (_STATE_SHARE * scale or np.inf))
+        for (state, roughness), scale in zip(self._states, ranges, strict=False):
             # A state that is even but for rounding has no range to speak of.
             scale = max(
                 scale, 1e-9 * self._model.ranks.max(np.abs(point.x[state.indices]).max(initial=0))
             )
-            for component in state.indices.T if scale else ():
-                rough = roughness(roughness.at_vertices(point.x[component]))
-                excess = np.maximum(excess, rough / (_STATE_SHARE * scale))
-            for component in state.indices.T[: 1 if state.has_norm else None]:
+            for k, component in enumerate(state.indices.T):
                 used = roughness.at_vertices(usage[component])
-                # At a notch a force grows as one over the distance, and nowhere faster.
-                hidden = roughness(used) * self._coarseness
-                excess = np.maximum(excess, hidden / np.fmax(1 - used.max(axis=1), _LEAST_HEADROOM))
+                peaks = self._hidden_peaks(roughness, used) if not (k and state.has_norm) else 0.0
+                rough = roughness(roughness.at_vertices(point.x[component])) / (scale or np.inf)
+                # With no threshold, the state itself shows the force, and may hide its peak.
+                peaks += np.isnan(used).all(axis=1) * rough * self._coarseness / _LEAST_HEADROOM
+                excess = np.maximum(excess, np.maximum(rough / _STATE_SHARE, peaks))
         return excess
+
+    def _hidden_peaks(self, roughness: Roughness, used: Vector) -> Vector:
+        """Over the way left to the threshold. On a boundary's facet, any change counts as rough."""
+        high, low = np.fmax.reduce(used, axis=1), np.fmin.reduce(used, axis=1)
+        rough = np.where(np.isnan(used).any(axis=1), np.nan_to_num(high - low), roughness(used))
+        # At a notch a force grows as one over the distance, and nowhere faster.
+        return rough * self._coarseness / np.fmax(1 - high, _LEAST_HEADROOM)
 
     def _usage(self, point: Point) -> Vector:
         """The share of its threshold that each force takes. NaN where there is none."""

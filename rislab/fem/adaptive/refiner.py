@@ -56,7 +56,7 @@ class Meshes:
     def __init__(self, plan: Plan, ranks: MpiRanks, stack: ExitStack) -> None:
         self.plan, self._ranks, self._stack = plan, ranks, stack.enter_context(ExitStack())
         self.ranges: Vector = np.zeros(1)
-        """Of the states, as far as the run has come."""
+        """Of the states and the histories, as far as the run has come."""
         self.stress = 0.0
         """The greatest so far, as an energy."""
         self._litter, self._has_warned = 0.0, [False]
@@ -132,7 +132,8 @@ class _Refiner:
         return self._meshes.enter(domain)  # also the same, whose functions have been overwritten
 
     def is_too_coarse(self, point: Point, tolerance: float) -> bool:
-        ranges = np.maximum(self._meshes.ranges, self._indicator.ranges(point))
+        ranges, known = self._indicator.ranges(point), self._meshes.ranges
+        ranges[: len(known)] = np.maximum(ranges[: len(known)], known)
         self._excess = np.where(self._may_split, self._indicator(point, ranges), 0.0)
         self._worst = self._model.ranks.max(self._excess.max(initial=0.0))
         stress = self._estimate(point, tolerance)

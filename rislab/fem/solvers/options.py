@@ -98,6 +98,8 @@ def equilibrium_defaults(equilibrium: Unknowns, prefix: str, has_twin: bool) -> 
         "pc_gamg_reuse_interpolation": "false",
         "pc_gamg_threshold": "0.02",  # keeps aggregates from straddling a soft layer
         "pc_gamg_coarse_eq_limit": "1000",
+        # On a graded mesh ten miss the greatest eigenvalue, and the cycle is then indefinite.
+        "pc_gamg_esteig_ksp_max_it": "30",
         "mg_levels_ksp_max_it": "2" if equilibrium.mesh.topology.dim == 2 else "1",
     }
 
