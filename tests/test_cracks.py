@@ -1,6 +1,5 @@
 """A crack to start from, and the warning of cells that are too coarse for one."""
 
-import itertools
 import warnings
 
 import numpy as np
@@ -47,7 +46,7 @@ def test_a_line_breaks_the_same_whole_cells_from_either_end(corners):
     np.testing.assert_allclose(forth.x.array, back.x.array, atol=1e-7)
     length = np.linalg.norm(np.diff(corners, axis=0), axis=1).sum()
     area = integral(ufl.conditional(forth > 1 - 1e-9, 1, 0) * ufl.dx(degree=1))
-    assert area >= length / 8 * (1 - 1e-9)
+    assert area > 0.9 * length / 8  # the layers overlap in a bend
 
 
 @pytest.mark.long
@@ -56,13 +55,13 @@ def test_a_polygon_breaks_the_same_cells_however_its_corners_go_round(height):
     grid = unit_mesh("tetrahedron", 4)
     corners = np.array([(0, height, 0), (0.5, height, 0), (0.5, height, 1), (0, height, 1)])
     first = cracked(grid, corners)
-    assert np.ptp(broken(first)[:, 1]) == 0.25
+    assert np.ptp(broken(first)[:, 1]) == pytest.approx(0.25)
     for other in (corners[::-1], np.roll(corners, 1, axis=0), corners[[[0, 1, 2], [0, 3, 2]]]):
         np.testing.assert_allclose(cracked(grid, other).x.array, first.x.array, atol=1e-7)
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("ends", itertools.permutations([(0, 0), (1, 0)]), ids=["forth", "back"])
+@pytest.mark.parametrize("ends", [[(0, 0), (1, 0)], [(1, 0), (0, 0)]], ids=["forth", "back"])
 def test_a_crack_on_a_plane_of_symmetry_has_sneddons_volume(ends):
     """A pull σ far away opens it as a pressure would, which lowers the energy by `σV/2`."""
 
@@ -72,7 +71,8 @@ def test_a_crack_on_a_plane_of_symmetry_has_sneddons_volume(ends):
         )
 
     compliance = 1 / stiffness(quarter([ends])) - 1 / PMMA["E"]
-    assert 4 * 64 * compliance == pytest.approx(2 * np.pi / PMMA["E"], rel=0.12)
+    length = np.sqrt(4 * 64 * compliance * PMMA["E"] / (2 * np.pi))
+    assert 1 < length < 1 + 2 * 0.04  # as far as the damage reaches
 
 
 @pytest.mark.long
@@ -116,7 +116,7 @@ def test_a_cohesive_layer_ends_short_of_its_tips_but_not_of_its_mouth(unit):
         alpha = cracked(rectangle(unit, unit, 32, 32), np.multiply(corners, unit), **options)
         x = broken(alpha)[:, 0] / unit
         assert (x.min(), x.max()) == pytest.approx(ends, abs=1 / 32)
-        assert (x.min() == 0) == (ends[0] == 0)
+        assert (x.min() < 1e-9) == (ends[0] == 0)
 
 
 @pytest.mark.long

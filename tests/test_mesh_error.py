@@ -198,7 +198,7 @@ def spotted(kind):
     def state_on(grid):
         (z, t), x = state_and_time(grid), ufl.SpatialCoordinate(grid)
         space, options, friction = z.function_space, {}, 1.0
-        energy = (0.01 * ufl.grad(z) ** 2 + z**2) * ufl.dx(degree=2) / 2
+        energy = (0.01 * ufl.grad(z) ** 2 + z**2) / 2 * ufl.dx(degree=2)
         push = {"support": 2.0, "bound": 2.0}.get(kind, 0.9) * t
         facets = mesh.locate_entities_boundary(grid, 1, lambda x: narrow(x[0]) & (x[1] == 0))
         if kind == "pressure":

@@ -286,6 +286,20 @@ def test_adaptive_runs_of_formats_2_and_3_open_and_resume(stored_as, problem, se
     assert sum(recorded["rejections"].values()) == recorded["counters"]["rejected_steps"]
 
 
+def test_a_run_of_format_3_goes_on_from_its_own_initial_crack(tmp_path):
+    """This version breaks other cells for that crack. The stored state counts."""
+    folder = shutil.copytree(DATA / "format-3" / "cracked", tmp_path / "run")
+    stored, problem = (
+        rislab.load(folder),
+        runpy.run_path(DATA / "format-3" / "problems.py")["cracked"],
+    )
+    run = rislab.solve(problem(), 0.02, rtol=1e-2, out=folder, resume=True, plots=False)
+    assert rislab.solve(problem(), 1e-6).energy[0] > 1.2 * stored.energy[0]
+    elastic = run.energy - run.energy[0]
+    assert run.t[-1] == 2 * stored.t[-1]
+    assert elastic[-1] == pytest.approx(4 * elastic[stored.steps], rel=1e-2)
+
+
 PLASTIC = """
 import rislab
 from test_plasticity import CYCLE, shell, roller, E, NU, YIELD, FormProblem, fem, ufl

@@ -31,6 +31,7 @@ def write(
         "dissipated": solution.dissipated[-1],
         "work": solution.work[-1],
         "balance_gap": solution.balance_gap[-1],
+        "mesh_error": np.fmax.reduce(solution.mesh_error),
         "residual_sum": solution.residual_sum,
         "residual_max": solution.residual_max,
         "jumps": [jump._asdict() for jump in solution.jumps],

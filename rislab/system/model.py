@@ -19,7 +19,7 @@ from rislab.system.ranks import Indices, Ranks, Vector
 from rislab.system.spacing import Spacing
 
 type Fingerprint = dict[str, str | Sequence[float | None]]
-"""Named parts of a problem, each as text or as numbers that agree up to rounding, or are unknown."""
+"""Named parts of a problem, each as text or as numbers to compare up to rounding."""
 
 
 class History:

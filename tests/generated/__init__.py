@@ -9,7 +9,8 @@
 | `statements` | The same problem for rislab, in the drawn units |
 | `comparison` | The faults of a solution, in sentences |
 | `families` | The table of families, and the way from a seed to its faults |
+| `specimens` | Apart from these: bodies on a coarse mesh, and on the uniformly fine one |
 
 A new family is a function in each of `draws`, `models` and `statements`, and a row in `families`.
-Only `statements` and `families` may import rislab.
+Only `statements`, `families` and `specimens` may import rislab.
 """

@@ -145,7 +145,7 @@ class Specimen:
         options = {"Gc": number(toughness) * tougher, "ell": number(ell), "plane": "stress"}
         if self.model == "cohesive":
             options["strength"] = number(self.stress) * tougher
-        if self.model == "fatigue":
+        if self.amplitude:
             options["fatigue"] = number(0.3 * self.stress)
         split = self.shape == "bending"
         return alpha, *model(u, alpha, **elastic, **options, split=split), (1 - alpha) ** 2
@@ -173,8 +173,8 @@ class Specimen:
         facets = self._facets(space.mesh, *side)
         return fem.dirichletbc(value, fem.locate_dofs_topological(space, 1, facets), space)
 
-    def _load(self, t):
-        if self.model != "fatigue" or self.amplitude is None:
+    def _load(self):
+        if self.amplitude is None:
             return lambda time: time
         turns = np.arange(2 * CYCLES + 1)
         return rislab.LoadHistory(turns / 2, self.amplitude * (turns % 2))
@@ -184,7 +184,7 @@ class Specimen:
         u = fem.Function(fem.functionspace(mesh, ("Lagrange", degree, (2,))), name="u")
         t, load, pull = (fem.Constant(mesh, 0.0) for _ in range(3))
         state, density, dissipation, left = self._law(mesh, u)
-        history, length = self._load(t), fem.Constant(mesh, self.length)
+        history, length = self._load(), fem.Constant(mesh, self.length)
         if self.shape == "skin":
             x, y = ufl.SpatialCoordinate(mesh) / length
             depth, middle = (
@@ -259,7 +259,7 @@ def misfits(found, right):
 def compared(seed):
     """The specimen, with its figures on the adaptive mesh and on the uniform one.
 
-    Cycles go to a share of the load at which it breaks at once. It breaks in one cycle or in the
+    Cycles go to a share of the load that breaks it without fatigue. It breaks in one cycle or in the
     next, so an amplitude at which 1% decides between the two judges nothing, and is lowered.
     """
     specimen = Specimen(seed)
@@ -271,7 +271,7 @@ def compared(seed):
     right = on_uniform_mesh(None)
     if specimen.model != "fatigue":
         return specimen, figures(specimen, specimen.adaptive()), right
-    for amplitude in right.jump * np.array([0.75, 0.72, 0.69]):
+    for amplitude in right.jump * np.array([0.6, 0.58, 0.56]):
         right, found = on_uniform_mesh(amplitude), figures(specimen, specimen.adaptive())
         cycles = np.sign(np.ceil(right.jump) - np.ceil(found.jump))
         if not cycles or np.ceil(on_uniform_mesh(amplitude * 1.01**cycles).jump) == np.ceil(

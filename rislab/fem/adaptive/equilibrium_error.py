@@ -44,24 +44,26 @@ class EquilibriumError:
         self._fields = []
         for field in unknowns.fields:
             free = is_free[unknowns.indices(field)]
-            if not lives_on_cells(scalar_element(field)) and self._may_be_free(field, free):
+            counts = not self._is_state(field) or model.ranks.sum(free.sum())[0]
+            if counts and not lives_on_cells(scalar_element(field)):
                 self._fields.append(_Enrichment(field, free, energy, model))
         self.degree = min((each.degree for each in self._fields), default=0)
         """The least of their elements, or 0 if there are no such fields."""
 
-    def _may_be_free(self, field: fem.Function, free: Mask) -> bool:
-        is_state = any(field is each.function for each in self._model.statement.states)
-        return not is_state or bool(self._model.ranks.sum(free.sum())[0])
+    def _is_state(self, field: fem.Function) -> bool:
+        return any(field is each.function for each in self._model.statement.states)
 
-    def __call__(self, point: Point) -> Errors:
+    def __call__(self, point: Point, with_states: bool) -> Errors:
+        """Off the curve the states are out of balance, which is no error of the mesh."""
         model, of_cells = self._model, np.zeros(owned_cells(self._model.unknowns.mesh))
-        if not self._fields:
+        fields = [each for each in self._fields if with_states or not self._is_state(each.field)]
+        if not fields:
             return Errors(of_cells, 0.0)
         model.expose(point)
         for each in self._fits:
             each.update()
         stress = 0.0
-        for field in self._fields:
+        for field in fields:
             errors = field.errors()
             of_cells, stress = of_cells + errors.of_cells, stress + errors.stress
         return Errors(of_cells, model.ranks.sum(stress)[0])
@@ -89,7 +91,7 @@ class _Enrichment:
 
     def __init__(self, field: fem.Function, free: Mask, energy: ufl.Form, model: FormModel) -> None:
         """`free` tells, for each of its owned unknowns, whether nothing holds it."""
-        self._field, self.degree = field, scalar_element(field).degree
+        self.field, self.degree = field, scalar_element(field).degree
         mesh, ranks, width = field.function_space.mesh, model.ranks, width_of(field)
         count, vertices = owned_cells(mesh), mesh.topology.dim + 1
         joined, apart = (self._space(discontinuous) for discontinuous in (False, True))
@@ -119,7 +121,7 @@ class _Enrichment:
         self._of_seams = derivatives(joined, {"interior_facet"}) if has_seams else [None, None]
 
     def _space(self, discontinuous: bool) -> fem.FunctionSpace:
-        mesh, shape = self._field.function_space.mesh, self._field.ufl_shape or None
+        mesh, shape = self.field.function_space.mesh, self.field.ufl_shape or None
         kind = basix.LagrangeVariant.gll_warped
         element = basix.ufl.element(
             "P", mesh.basix_cell(), self.degree + 1, kind, shape=shape, discontinuous=discontinuous
@@ -138,7 +140,7 @@ class _Enrichment:
         residual, total = map(self._total, (forces, stiffness), self._of_seams)
         released = self._is_free * _ratio(residual**2, np.abs(total))
         shares = _ratio(stiffness, self._total(stiffness) if self._of_seams[1] else total)
-        values = self._weights @ self._field.x.array.reshape(-1, forces.shape[2])[self._cells]
+        values = self._weights @ self.field.x.array.reshape(-1, forces.shape[2])[self._cells]
         # A body that moves without stress has nothing but Newton's error to compare.
         noise = c.THRESHOLD_TOLERANCE**2 * np.sum(stiffness * values**2)
         return Errors(

@@ -81,8 +81,9 @@ class AdaptiveProblem(Problem):
     @contextmanager
     def _open(self) -> Iterator[Model]:
         from rislab.fem.adaptive.refiner import Meshes, Plan  # SciPy is slow to import
+        from rislab.fem.meshes.circles import circles_of
 
-        ranks = self._ranks()
+        ranks, curves = self._ranks(), self._curves or circles_of(self._coarse.mesh)
         with session(ranks) as stack:
-            plan = Plan(self._on, self._cell_size, self._indicator, self._curves)
+            plan = Plan(self._on, self._cell_size, self._indicator, curves)
             yield Meshes(plan, ranks, stack).begin(self._coarse)

@@ -136,7 +136,7 @@ class _Refiner:
         ranges[: len(known)] = np.maximum(ranges[: len(known)], known)
         self._excess = np.where(self._may_split, self._indicator(point, ranges), 0.0)
         self._worst = self._model.ranks.max(self._excess.max(initial=0.0))
-        stress = self._estimate(point, tolerance)
+        stress = self._estimate(point, tolerance, with_states=True)
         if self._worst > 1 or self.error > tolerance:
             return True
         self._meshes.ranges, self._meshes.stress = ranges, stress
@@ -144,15 +144,15 @@ class _Refiner:
 
     def misses_equilibrium(self, point: Point, tolerance: float) -> bool:
         error = self.error
-        self._estimate(point, tolerance)
+        self._estimate(point, tolerance, with_states=False)
         misses, self.error = self.error > tolerance, error
         return misses
 
-    def _estimate(self, point: Point, tolerance: float) -> float:
+    def _estimate(self, point: Point, tolerance: float, with_states: bool) -> float:
         """Returns the stress that the error is measured by."""
         if self._plan.indicator or not (degree := self._equilibrium.degree):
             return 0.0
-        errors, stress = self._equilibrium(point)
+        errors, stress = self._equilibrium(point, with_states)
         stress = max(stress, self._meshes.stress)
         # The uniformly fine mesh has the rest too.
         errors *= self._may_split * (1 - (self.cell_size / self._sizes) ** (2 * degree))

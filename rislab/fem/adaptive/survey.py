@@ -37,6 +37,7 @@ class _Samples:
     places: Vector  # in barycentric coordinates
     values: Vector
     is_material: Mask
+    on_boundary: bool
 
     def keep(self, chosen: Mask) -> None:
         self.cells, self.places, self.values = (
@@ -61,11 +62,14 @@ class _Samples:
             self.cells[is_deeper], self.places[is_deeper] = child[is_deeper], places[is_deeper]
 
     def judge(self, count: int, doubts_few: bool) -> tuple[Mask, Mask]:
-        """Of that many cells: which are not plain, and which of those have too few samples to fit."""
+        """Of so many cells: which are not plain, and which of those have too few for a fit."""
+        # Each side of a cell is judged apart, since two conditions may meet at its corner.
+        sides = self.places.shape[1] if self.on_boundary else 1
+        groups, count = sides * self.cells + self.places.argmin(axis=1) % sides, sides * count
         fails, is_bare = np.zeros((2, count), dtype=bool)
         for values, is_material in zip(self.values.T, self.is_material, strict=True):
             known = np.isfinite(values)
-            cells, places, values = self.cells[known], self.places[known], values[known]
+            cells, places, values = groups[known], self.places[known], values[known]
             samples = np.bincount(cells, minlength=count)
             has_few = samples < 2 * places.shape[1]
             means = np.bincount(cells, values, count) / np.maximum(samples, 1)
@@ -75,7 +79,7 @@ class _Samples:
             is_off |= (np.abs(spread) > _PLAIN) & (is_material | (has_few[cells] & doubts_few))
             fails[cells[is_off]] = True
             is_bare[cells[is_off]] |= has_few[cells[is_off]]
-        return fails, is_bare
+        return fails.reshape(-1, sides).any(axis=1), is_bare.reshape(-1, sides).any(axis=1)
 
 
 def _linear_fit(cells: Indices, places: Vector, values: Vector, count: int) -> Vector:
@@ -97,7 +101,7 @@ def surveyed(
     times: Vector,
     max_nodes: float,
 ) -> Domain:
-    """`coarse`, refined until it has its data. `times` are the corners of the loads, and the ends."""
+    """`coarse`, refined until it has its data. `times` are the ends, and the loads' corners."""
     splitting, ranks = Splitting(coarse, curves), MpiRanks(coarse.mesh.comm)
     finest = _affordable(coarse, least)
     fine = Splitting(coarse, curves)
@@ -140,9 +144,9 @@ def _affordable(coarse: Domain, least: float) -> float:
 
 def _warn_of_blindness(size: float) -> None:
     warnings.warn(
-        f"The material or the loads vary in space, and were read only on cells of {size:.3g}, since "
-        "the uniformly fine mesh is too large. A thinner layer or a smaller spot may be missed. If "
-        "there is one, give it cells of its own in the coarse mesh, as a region.",
+        f"The material or the loads vary in space, and were read only on cells of {size:.3g}, "
+        "since the uniformly fine mesh is too large. A thinner layer or a smaller spot may be "
+        "missed. If there is one, give it cells of its own in the coarse mesh, as a region.",
         stacklevel=1,
     )
 
@@ -150,7 +154,7 @@ def _warn_of_blindness(size: float) -> None:
 def _samples(
     data: Data, ancestry: Ancestry, coarse: Splitting, times: Vector, ranks: MpiRanks
 ) -> list[_Samples]:
-    """Those in the cells and those on the boundary, each on the rank that splits its coarse cell."""
+    """Those in cells and those on the boundary, each on the rank that has its coarse cell."""
     columns = [_scaled(each, True, ranks) for each in data.steady()]
     others = [*data.initial(), *(_loads(data, times, ranks) if data.has_loads else ())]
     columns += [_scaled(each, False, ranks) for each in others]
@@ -168,8 +172,9 @@ def _samples(
         places = (
             np.einsum("si,sij->sj", weights, ancestry.corners[cells]) / weights.sum(axis=1)[:, None]
         )
-        rows = _sent_home(coarse, ancestry.cells[cells], places, values)
-        sets.append(_Samples(*rows, np.array([is_material for _, is_material in chosen])))
+        cells, places, values = _sent_home(coarse, ancestry.cells[cells], places, values)
+        is_material = np.array([each for _, each in chosen])
+        sets.append(_Samples(cells, places, values, is_material, on_boundary))
     return sets
 
 

@@ -159,5 +159,9 @@ def _cells_at(points: Vector, mesh: dolfinx.mesh.Mesh) -> tuple[Indices, Any]:
         geometry.bb_tree(mesh, dimension, padding=near), points
     )
     numbers = np.repeat(np.arange(len(points)), np.diff(boxes.offsets))
-    holds = geometry.squared_distance(mesh, dimension, boxes.array, points[numbers]) <= near**2
+    # DOLFINx finds a distance only to a tolerance of its own, which suits a cell of unit size.
+    offsets = mesh.geometry.x[mesh.geometry.dofmaps[0][boxes.array]] - points[numbers, None]
+    sizes, origin = np.abs(offsets).max(axis=(1, 2)), np.zeros((1, 3))
+    gaps = [geometry.compute_distance_gjk(each, origin) for each in offsets / sizes[:, None, None]]
+    holds = np.linalg.norm(np.reshape(gaps, (-1, 3)), axis=1) <= math.sqrt(_ROUNDING)
     return numbers[holds], boxes.array[holds]

@@ -62,9 +62,9 @@ class CrackWatch:
                 self.has_warned[0] = True
                 warnings.warn(
                     f"A crack runs through cells that are too coarse for its length scale: one is "
-                    f"{widest:.2g} times as wide as ell. It is then too tough, and its path follows "
-                    "the mesh. Use cells of ell/4 to ell/2 there, or an AdaptiveProblem with such a "
-                    "cell size.",
+                    f"{widest:.2g} times as wide as ell. It is then too tough, and its path "
+                    "follows the mesh. Use well-shaped cells of ell/4 to ell/2 there. For an "
+                    "AdaptiveProblem, that is its cell size.",
                     stacklevel=1,
                 )
 

@@ -1,7 +1,7 @@
 """The true shapes of boundaries and interfaces, onto which the new nodes of a mesh go."""
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from dolfinx import fem, la
@@ -9,7 +9,12 @@ from numpy.typing import NDArray
 
 from rislab.errors import InputError
 from rislab.fem.meshes.domain import Domain, Key
-from rislab.fem.meshes.pieces import NO_LABEL, entities_of_cells, outer_facets, owned_cells
+from rislab.fem.meshes.pieces import (
+    NO_LABEL,
+    entities_of_cells,
+    outer_facets,
+    owned_cells,
+)
 from rislab.fem.ranks import MpiRanks
 from rislab.system.ranks import Mask, Vector
 
@@ -17,9 +22,10 @@ type Projection = Callable[[Vector], Any]
 """Maps points, with a row for each coordinate, to the nearest ones on a curve or a surface."""
 
 
-class Curve(NamedTuple):
-    group: Key | None  # of facets, or None for the whole boundary
-    projection: Projection
+class Curve:
+    def __init__(self, group: Key | None, projection: Projection) -> None:
+        """The `group` is one of facets, or None for the whole boundary."""
+        self.group, self.projection = group, projection
 
     def on_cells(self, domain: Domain) -> NDArray[np.int32]:
         """For each owned cell, a label on those of its facets that belong to the curve."""
@@ -53,7 +59,7 @@ class Curve(NamedTuple):
 
 def curves_of(shape: Projection | Mapping[Key, Projection] | None, domain: Domain) -> list[Curve]:
     given = shape.items() if isinstance(shape, Mapping) else [(None, shape)] * (shape is not None)
-    curves = []
+    curves: list[Curve] = []
     for group, projection in given:
         if not callable(projection):
             raise InputError(

@@ -11,6 +11,7 @@ from dolfinx import fem, mesh
 import rislab
 from rislab.examples import damage_bar, double_well, scalar
 from rislab.fem import AdaptiveProblem, FormProblem, read_mesh
+from rislab.fracture import at1, initial_crack
 from rislab.plasticity import plastic_strain, stress, von_mises
 
 
@@ -43,6 +44,18 @@ def on_a_deck():
         return FormProblem(energy, z, t, rislab.L1(threshold), [held])
 
     return AdaptiveProblem(film, read_mesh(Path(__file__).with_name("strip.inp")), 0.3)
+
+
+def cracked():
+    square = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+    space, t = fem.functionspace(square, ("P", 1, (2,))), fem.Constant(square, 0.0)
+    u, alpha = fem.Function(space), fem.Function(fem.functionspace(square, ("P", 1)))
+    density, dissipation = at1(u, alpha, E=1.0, nu=0.3, Gc=1.0, ell=0.5)
+    initial_crack(alpha, [(0, 0), (0.25, 0)], density * ufl.dx, dissipation)
+    base = fem.locate_dofs_geometrical(space, lambda x: np.isclose(x[1], 0))
+    bcs = [fem.dirichletbc(np.zeros(2), base, space)]
+    energy = (density - t * u[1]) * ufl.dx
+    return FormProblem(energy, alpha, t, dissipation, bcs, equilibrium=[u], bounds=(0, 1))
 
 
 RUNS = {
