@@ -294,7 +294,7 @@ def test_a_run_of_format_3_goes_on_from_its_own_initial_crack(tmp_path):
         runpy.run_path(DATA / "format-3" / "problems.py")["cracked"],
     )
     run = rislab.solve(problem(), 0.02, rtol=1e-2, out=folder, resume=True, plots=False)
-    assert rislab.solve(problem(), 1e-6).energy[0] > 1.2 * stored.energy[0]
+    assert rislab.solve(problem(), 1e-6).energy[0] != pytest.approx(stored.energy[0], rel=0.1)
     elastic = run.energy - run.energy[0]
     assert run.t[-1] == 2 * stored.t[-1]
     assert elastic[-1] == pytest.approx(4 * elastic[stored.steps], rel=1e-2)

@@ -259,8 +259,8 @@ def misfits(found, right):
 def compared(seed):
     """The specimen, with its figures on the adaptive mesh and on the uniform one.
 
-    Cycles go to a share of the load that breaks it without fatigue. It breaks in one cycle or in the
-    next, so an amplitude at which 1% decides between the two judges nothing, and is lowered.
+    Cycles go to a share of the load that breaks it without fatigue. It breaks in one cycle or
+    the next, so an amplitude at which 1% decides between the two judges nothing, and is lowered.
     """
     specimen = Specimen(seed)
 
