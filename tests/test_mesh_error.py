@@ -14,6 +14,7 @@ from fracture_support import (
     hold,
     line,
     plate,
+    point,
     rectangle,
     stated,
     stiffness,
@@ -186,12 +187,6 @@ def narrow(x, middle=0.37):
     return abs(x - middle) < 0.02
 
 
-def by_function(grid, space, where):
-    function = fem.Function(fem.functionspace(grid, space))
-    function.interpolate(lambda x: 1.0 * where(x))
-    return function
-
-
 def spotted(kind):
     """A film on a frictional bed, with one narrow thing in it that a mesh of 2 × 2 does not see."""
 
@@ -199,7 +194,7 @@ def spotted(kind):
         (z, t), x = state_and_time(grid), ufl.SpatialCoordinate(grid)
         space, options, friction = z.function_space, {}, 1.0
         energy = (0.01 * ufl.grad(z) ** 2 + z**2) / 2 * ufl.dx(degree=2)
-        push = {"support": 2.0, "bound": 2.0}.get(kind, 0.9) * t
+        push = {"support": 2.0, "pin": 2.0, "bound": 2.0}.get(kind, 0.9) * t
         facets = mesh.locate_entities_boundary(grid, 1, lambda x: narrow(x[0]) & (x[1] == 0))
         if kind == "pressure":
             push += ufl.conditional(ufl.And(narrow(x[0]), narrow(x[1])), 50 * t, 0)
@@ -219,6 +214,22 @@ def spotted(kind):
             options["bcs"] = [
                 fem.dirichletbc(0.0, fem.locate_dofs_topological(space, 1, facets), space)
             ]
+        elif kind == "pin":
+            node = fem.locate_dofs_geometrical(space, point(23 / 64, 23 / 64))
+            options["bcs"] = [fem.dirichletbc(0.0, node, space)]
+        elif kind == "point load":
+            grid.topology.create_connectivity(0, 2)
+            vertex = mesh.meshtags(
+                grid, 0, mesh.locate_entities(grid, 0, point(23 / 64, 23 / 64)), 1
+            )
+            energy -= 0.05 * t * z * ufl.Measure("dP", grid, 1, subdomain_data=vertex)
+        elif kind == "pulsing load":
+            load, turns = (
+                fem.Function(space),
+                rislab.LoadHistory(np.arange(15) / 14, np.arange(15) % 2),
+            )
+            options["loads"] = {load: lambda t, x: 5 * turns(t) * narrow(x[0]) * narrow(x[1])}
+            options["corners"], push = turns.corners, push + 5 * load
         elif kind == "initial state":
             z.interpolate(lambda x: 1.0 * narrow(x[0]))
         return FormProblem(
@@ -231,7 +242,10 @@ def spotted(kind):
 @pytest.mark.long
 @pytest.mark.parametrize(
     "kind",
-    ["pressure", "traction", "moving load", "threshold", "bound", "support", "initial state"],
+    [
+        *("pressure", "traction", "point load", "moving load", "pulsing load"),
+        *("threshold", "bound", "support", "pin", "initial state"),
+    ],
 )
 def test_what_lies_between_the_coarse_nodes_is_found(kind):
     def moved(problem):
@@ -247,7 +261,7 @@ def test_what_lies_between_the_coarse_nodes_is_found(kind):
 
 
 def test_data_that_cannot_be_read_finely_get_a_warning(monkeypatch):
-    monkeypatch.setattr(survey, "_MAX_CELLS", 600)
+    monkeypatch.setattr(survey, "_MAX_ENTRIES", 5000)
     with pytest.warns(UserWarning, match="only on cells of 0.0625"):
         run = rislab.solve(AdaptiveProblem(layered, rectangle(0.5, 1, 2, 4), 1 / 64), 1e-5)
     assert run.nodes[0] > 200  # what was seen is still refined to the least size

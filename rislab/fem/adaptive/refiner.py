@@ -125,10 +125,9 @@ class _Refiner:
             return self._model
         plan, corners = self._plan, self._model.corners
         times = np.union1d([0.0, t_end], corners[(corners > 0) & (corners < t_end)])
+        coarse, sketch = (self._domain, self._model.unknowns), self._meshes.sketch
         with self._node_limit(max_nodes) as limit:
-            domain = surveyed(
-                self._domain, self._meshes.sketch, plan.cell_size, plan.curves, times, limit
-            )
+            domain = surveyed(*coarse, sketch, plan.cell_size, plan.curves, times, limit)
         return self._meshes.enter(domain)  # also the same, whose functions have been overwritten
 
     def is_too_coarse(self, point: Point, tolerance: float) -> bool:

@@ -16,7 +16,7 @@ from rislab.fem.assembly.unknowns import is_p1
 from rislab.fem.ranks import MpiRanks
 from rislab.system.ranks import Vector
 
-_COARSEST = 1 / 2  # of ell. Such a cell adds a fifth to the toughness.
+_COARSEST = 0.6  # of ell: the usual half, with room for cells that are a little askew
 _BROKEN, _STEEP = 1 / 2, 1 / 4  # the damage in a crack, and its fall over a cell that is too coarse
 
 
@@ -58,7 +58,7 @@ class CrackWatch:
             widths = _widths(points[cells], values[cells]) / ell[cells]
             widest = self._ranks.max(widths.max(initial=0.0))
             # The crack may cross a square or a cube along its diagonal.
-            if widest > _COARSEST * math.sqrt(alpha.function_space.mesh.topology.dim) * (1 + 1e-9):
+            if widest > _COARSEST * math.sqrt(alpha.function_space.mesh.topology.dim):
                 self.has_warned[0] = True
                 warnings.warn(
                     f"A crack runs through cells that are too coarse for its length scale: one is "
