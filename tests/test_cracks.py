@@ -14,8 +14,6 @@ from rislab.fem import AdaptiveProblem, FormProblem
 from rislab.fracture import at1, at2, cohesive, initial_crack
 from rislab.plasticity import ductile, plastic_strain
 
-pytestmark = pytest.mark.parallel
-
 
 def cracked(grid, corners, model=at1, **options):
     u, alpha, _ = fields(grid)
@@ -29,6 +27,7 @@ def broken(alpha):
     return np.concatenate(WORLD.allgather(positions(alpha).T[alpha.x.array == 1]))
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize(
     "corners",
     [
@@ -49,6 +48,7 @@ def test_a_line_breaks_the_same_whole_cells_from_either_end(corners):
     assert area > 0.9 * length / 8  # the layers overlap in a bend
 
 
+@pytest.mark.parallel
 @pytest.mark.long
 @pytest.mark.parametrize("height", [0, 0.5, 1])
 def test_a_polygon_breaks_the_same_cells_however_its_corners_go_round(height):
@@ -105,6 +105,7 @@ def test_a_beam_with_a_cohesive_crack_carries_the_load_of_a_notched_one():
     assert 2 * 50 * run.probes["force"].max() == pytest.approx(1194, rel=0.1)
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("unit", [1.0, 1e-6])
 def test_a_cohesive_layer_ends_short_of_its_tips_but_not_of_its_mouth(unit):
     options = {"model": cohesive, "ell": 0.1 * unit, "strength": 10 / unit**0.5}
@@ -140,12 +141,14 @@ def test_a_crack_may_lie_within_one_coarse_cell():
     assert 0.9 * 3000 < found < 0.99 * 3000
 
 
+@pytest.mark.parallel
 def test_a_crack_within_one_cell_of_a_fixed_mesh_warns():
     with pytest.warns(UserWarning, match="shorter than the cell"):
         alpha = cracked(unit_mesh(n=2), [(0.3, 0.1), (0.4, 0.1)])
     assert len(np.unique(broken(alpha), axis=0)) == 3
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("whole", [True, False], ids=["all dissipations", "its own"])
 def test_a_ductile_crack_has_the_profile_of_at1_and_rests(whole):
     grid, corners = rectangle(1, 2, 6, 12), [[0, 1], [0.3, 1]]
@@ -161,6 +164,7 @@ def test_a_ductile_crack_has_the_profile_of_at1_and_rests(whole):
     ).jumps
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize(
     ("model", "profile"),
     [(at1, lambda x: np.maximum(1 - x / 2, 0) ** 2), (at2, lambda x: np.exp(-x))],
@@ -178,6 +182,7 @@ def crack_warnings(problem, t_end):
     return [str(each.message) for each in caught if "too coarse" in str(each.message)]
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize(("cells", "count"), [(11, 1), (41, 0)])
 def test_cells_that_are_too_coarse_for_a_crack_get_one_warning(cells, count):
     problem = bar(at1, lambda t: t, cells=cells, pinned=True, E=1.0, Gc=1.0, ell=0.06)

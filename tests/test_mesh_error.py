@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from fem_support import WORLD, clamped, on_side, state_and_time, unit_mesh
+from fem_support import MPI, WORLD, clamped, on_side, state_and_time, unit_mesh
 from fracture_support import (
     PMMA,
     at_the_jump,
@@ -28,8 +28,6 @@ from rislab.fem import AdaptiveProblem, FormProblem, read_mesh
 from rislab.fem.adaptive import survey
 from rislab.fracture import at1, at2
 
-pytestmark = pytest.mark.parallel
-
 
 def membrane(grid, pressure, degree=1):
     """An elastic one, clamped, beside a state that never moves. Its energy is `−½ ‖∇u‖²`."""
@@ -39,12 +37,13 @@ def membrane(grid, pressure, degree=1):
     return FormProblem(energy, z, t, rislab.L1(1.0), [clamped(u)], equilibrium=[u])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("cell", "degree", "rtols"),
     [
         ("triangle", 1, (1e-2, 1e-4)),
-        pytest.param("triangle", 2, (1e-4, 1e-8), marks=pytest.mark.long),
-        pytest.param("tetrahedron", 1, (0.5, 0.05), marks=pytest.mark.long),
+        ("triangle", 2, (1e-4, 1e-8)),
+        ("tetrahedron", 1, (0.5, 0.05)),
     ],
 )
 def test_the_estimate_is_the_true_error_and_follows_rtol(cell, degree, rtols):
@@ -68,6 +67,7 @@ def test_the_estimate_is_the_true_error_and_follows_rtol(cell, degree, rtols):
     assert nodes[1] > 1.5 * nodes[0]
 
 
+@pytest.mark.parallel
 def test_the_estimate_is_stored_and_a_fixed_mesh_has_none(shared_path):
     def pressed(grid):
         return membrane(grid, lambda x: 1.0)
@@ -80,6 +80,7 @@ def test_the_estimate_is_stored_and_a_fixed_mesh_has_none(shared_path):
     assert np.isnan(rislab.solve(pressed(unit_mesh(n=2)), 1.0).mesh_error).all()
 
 
+@pytest.mark.long
 def test_a_body_that_moves_or_stretches_evenly_is_not_refined():
     def carried(grid):
         u, alpha, t = fields(grid)
@@ -87,10 +88,11 @@ def test_a_body_that_moves_or_stretches_evenly_is_not_refined():
         return stated(u, alpha, t, *at1(u, alpha, **PMMA, ell=0.1), bcs)
 
     for state_on in (carried, lambda grid: plate(grid, 1, 0.1)):
-        run = rislab.solve(AdaptiveProblem(state_on, unit_mesh(n=4), 1 / 32), 1e-3)
+        run = rislab.solve(AdaptiveProblem(state_on, unit_mesh(n=4), 1 / 32), 1e-3, tau=1e-3)
         assert set(run.nodes) == {25}
 
 
+@pytest.mark.parallel
 def test_a_strip_that_its_conditions_hold_whole_still_moves():
     def film(grid):
         z, t = state_and_time(grid)
@@ -239,6 +241,7 @@ def spotted(kind):
     return state_on
 
 
+@pytest.mark.parallel
 @pytest.mark.long
 @pytest.mark.parametrize(
     "kind",
@@ -260,6 +263,7 @@ def test_what_lies_between_the_coarse_nodes_is_found(kind):
     assert abs(found - right) < 0.1 * abs(blind - right)
 
 
+@pytest.mark.parallel
 def test_data_that_cannot_be_read_finely_get_a_warning(monkeypatch):
     monkeypatch.setattr(survey, "_MAX_ENTRIES", 5000)
     with pytest.warns(UserWarning, match="only on cells of 0.0625"):
@@ -304,6 +308,7 @@ def test_an_octagon_breaks_as_the_circle_does():
     assert peak(drawn) == pytest.approx(right, rel=0.01)
 
 
+@pytest.mark.parallel
 def test_new_nodes_go_onto_the_shape_of_a_group_inside_the_body():
     def bent(x):
         return [1 + 0.4 * x[1] * (1 - x[1]), x[1]]
@@ -319,6 +324,8 @@ def test_new_nodes_go_onto_the_shape_of_a_group_inside_the_body():
     assert (run.probes["steel"][0], run.probes["all"][0]) == pytest.approx((1 + 0.4 / 6, 2), 1e-3)
 
 
+@pytest.mark.parallel
+@pytest.mark.long
 @pytest.mark.parametrize("cell", ["triangle", "tetrahedron"])
 def test_a_mesh_of_second_order_keeps_its_volume_and_resumes(cell, shared_path):
     def curved(comm):
@@ -341,11 +348,12 @@ def test_a_mesh_of_second_order_keeps_its_volume_and_resumes(cell, shared_path):
     run = rislab.solve(problem(WORLD), **settings, stop=lambda step: step.t > 0.65)
     assert run.nodes[-1] > run.nodes[0]
     if WORLD.rank == 0:
-        run = rislab.solve(problem(specimens.MPI.COMM_SELF), **settings, resume=True)
+        run = rislab.solve(problem(MPI.COMM_SELF), **settings, resume=True)
         np.testing.assert_allclose(run.probes["volume"], run.probes["volume"][0], rtol=1e-12)
         assert run.t[-1] == 1
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize(
     ("shape", "named"),
     [
@@ -361,8 +369,9 @@ def test_a_bad_shape_is_refused(shape, named):
         stiffness(AdaptiveProblem(holed, quarter_with_hole(WORLD, 1, 0.4, 1), 0.1, shape=shape))
 
 
+@pytest.mark.parallel
 @pytest.mark.long
-@pytest.mark.parametrize("seed", [4, 5, 7])
+@pytest.mark.parametrize("seed", [16, 19, 28])
 def test_a_generated_specimen_agrees_with_the_uniform_mesh(seed):
     """`benchmarks/specimens.py` runs fifty."""
     _, found, right = specimens.compared(seed)

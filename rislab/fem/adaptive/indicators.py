@@ -22,6 +22,8 @@ _LEAST_HEADROOM = 0.5  # of the threshold: near it, a force need not be known ex
 class Smoothness:
     """The default. States and histories must be smooth, and no force may hide a peak."""
 
+    soon_too_coarse = 0.6  # such a cell is split with the others, which saves a change of mesh
+
     def __init__(self, model: FormModel, coarseness: Vector) -> None:
         """`coarseness` is the size of each cell over the least."""
         self._model, self._coarseness = model, coarseness
@@ -81,6 +83,8 @@ class Smoothness:
 
 class Written:
     """The user's own: a UFL expression, at its greatest over the vertices of a cell."""
+
+    soon_too_coarse = 1.0
 
     def __init__(self, model: FormModel, write: Callable[..., Any]) -> None:
         self._model, mesh = model, model.unknowns.mesh

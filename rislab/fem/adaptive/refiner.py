@@ -161,7 +161,7 @@ class _Refiner:
 
     def refine(self, max_nodes: int | None) -> Successor:
         old, mesh, least = self._model, self._domain.mesh, self.cell_size
-        chosen = self._excess >= max(_URGENT * self._worst, 1.0)
+        chosen = self._excess >= max(_URGENT * self._worst, self._indicator.soon_too_coarse)
         centres, sizes, excess = (e[chosen] for e in (self._centres, self._sizes, self._excess))
         sizing, limits = Sizing(mesh.comm, centres, sizes, excess, least, mesh.topology.dim), None
         if self.error >= 0:

@@ -186,8 +186,14 @@ def _exclusive(cache: Path, ranks: MpiRanks) -> Iterator[None]:
                 lock = stack.enter_context((cache / "lock").open("a"))
                 with suppress(OSError):  # without locks, a mark may belong to a living process
                     fcntl.flock(lock, fcntl.LOCK_EX)
-                    names = {entry.name for entry in os.scandir(cache)}  # faster than iterdir
-                    for name in names:
-                        if name.endswith(".c") and f"{name}.cached" not in names:
-                            (cache / name).unlink()
+                    _clear_marks(cache, cache.stat().st_mtime_ns)
         yield
+
+
+@functools.lru_cache(maxsize=1)
+def _clear_marks(cache: Path, _changed: int) -> None:
+    """Once for each change of the folder, which may hold many thousands of files."""
+    names = {entry.name for entry in os.scandir(cache)}  # faster than iterdir
+    for name in names:
+        if name.endswith(".c") and f"{name}.cached" not in names:
+            (cache / name).unlink()
