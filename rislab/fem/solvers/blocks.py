@@ -97,7 +97,7 @@ class BlockPreconditioner:
         self._scale, self._rescaled_for = np.ones(len(self._places)), -1
         self.has_states = unknowns.global_size > equilibrium.unknowns.global_size
         self.fits_whole = factor_fits(unknowns)
-        self._is_direct, self._random = False, np.random.default_rng(unknowns.comm.rank)
+        self._is_direct = False
         self._vectors = [owned(stack, each) for each in matrix.createVecs()]
 
     def focus(self, marks: Mask | None) -> None:
@@ -152,14 +152,6 @@ class BlockPreconditioner:
         given.array_w[:] = x
         self._matrix.mult(given, result)
         return np.array(result.array_r)
-
-    def solve_for_noise(self, ksp: Any) -> int:
-        """Returns the count of iterations."""
-        force, result = self._vectors
-        self._matrix.getDiagonal(force)
-        force.array_w[:] = np.abs(force.array_r) ** 0.5 * self._random.normal(size=force.local_size)
-        ksp.solve(force, result)
-        return int(ksp.getIterationNumber())
 
     def apply(self, rhs: Vector) -> Vector:
         if self._patch and self._is_direct:

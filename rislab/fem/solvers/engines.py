@@ -1,6 +1,8 @@
 """The engines of one run, and the operator V that they share."""
 
+from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,7 @@ from rislab.fem.solvers.blocks import BlockPreconditioner
 from rislab.fem.solvers.condensation import CondensedSystem
 from rislab.fem.solvers.equilibrium_block import EquilibriumBlock
 from rislab.fem.solvers.fieldwise import Fieldwise
+from rislab.fem.solvers.linear import Linear
 from rislab.fem.solvers.patches import Patches
 from rislab.fem.solvers.snes import SnesEngine
 from rislab.fem.solvers.supports import rigid_motions
@@ -117,10 +120,15 @@ class Engines(Algebra):
 
         whole = self._statement.unknowns
         by_fields = by_fields and equilibrium is not None and options.goes_by_fields(whole, prefix)
+        linear: Callable[[Any], Linear] | None = fieldwise if by_fields else None
+        if self._statement.nodal and options.goes_by_degrees(system.unknowns, options.PREFIX):
+            from rislab.fem.solvers.multigrid import ByDegrees  # SciPy is slow to import
+
+            if options.goes_by_degrees(system.unknowns, prefix):
+                linear = partial(ByDegrees, self._stack, unknowns=system.unknowns)
         forcing = _QUADRATIC_FORCING if name else _NONLINEAR_FORCING
-        if name and by_fields:
+        if name and linear:
             forcing = _FIELDWISE_FORCING
-        linear = fieldwise if by_fields else None
         return SnesEngine(self._stack, prefix, system, unknowns.write, ranks.work, forcing, linear)
 
     def _whole_system(self) -> System:

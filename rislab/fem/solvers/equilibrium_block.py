@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from rislab.fem.assembly.unknowns import Unknowns
 from rislab.fem.owning import owned
 from rislab.fem.solvers import factors, options
+from rislab.fem.solvers.supports import attach_motions
 from rislab.system.ranks import Vector
 
 
@@ -37,7 +38,7 @@ class EquilibriumBlock:
         block.copy(self._block, PETSc.Mat.Structure.SAME)
         self.scale, self.renewals = scale, self.renewals + 1
         if self.is_multigrid:
-            self._attach_motions()
+            attach_motions(self._block, self._motions, scale)
         self._solver.renew()
         self.negatives = self._count_negatives()
         if self._twin is not None and not self.negatives:
@@ -65,20 +66,6 @@ class EquilibriumBlock:
             pc = owned(stack, owned(stack, self._pc.getMGCoarseSolve()).getPC())
             pc.setUp()
             return factors.negative_pivots(pc, or_zero=False)
-
-    def _attach_motions(self) -> None:
-        inverse = np.divide(1, self.scale, out=np.zeros_like(self.scale), where=self.scale > 0)
-        # GAMG orthogonalises them on each aggregate, so a held unknown must not leave one empty.
-        inverse[self.scale == 0] = self.unknowns.comm.allreduce(inverse.max(initial=0), max)
-        with ExitStack() as stack:
-            vectors = [owned(stack, self._block.createVecLeft()) for _ in self._motions]
-            for k, vector in enumerate(vectors):
-                vector.array_w[:] = self._motions[k] * inverse
-                for earlier in vectors[:k]:
-                    vector.axpy(-vector.dot(earlier), earlier)
-                vector.normalize()
-            space = PETSc.NullSpace().create(vectors=vectors, comm=self._block.comm)
-            self._block.setNearNullSpace(owned(stack, space))
 
     def solve(self, rhs: Vector) -> Vector:
         """The next call overwrites it."""

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from contextlib import ExitStack
 from typing import Any
 
+import numpy as np
 from petsc4py import PETSc
 
 from rislab.errors import SolveError
@@ -55,6 +56,17 @@ def negative_pivots(pc: Any, or_zero: bool = True) -> int:
         factor.destroy()
     # MUMPS tells the first rank only.
     return count if pc.comm.size == 1 else int(pc.comm.tompi4py().bcast(count))
+
+
+def solve_for_noise(ksp: Any, random: np.random.Generator) -> int:
+    """For a force with a share of each mode. Returns the count of iterations."""
+    with ExitStack() as stack:
+        matrix, _ = (owned(stack, each) for each in ksp.getOperators())
+        force, result = (owned(stack, each) for each in matrix.createVecs())
+        matrix.getDiagonal(force)
+        force.array_w[:] = np.abs(force.array_r) ** 0.5 * random.normal(size=force.local_size)
+        ksp.solve(force, result)
+    return int(ksp.getIterationNumber())
 
 
 def _failure(pc: Any) -> int:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from rislab.fem.solvers import options
+from rislab.fem.solvers import factors, options
 from rislab.fem.solvers.blocks import BlockPreconditioner
 from rislab.fem.solvers.linear import Linear, Reason
 from rislab.fem.solvers.reuse import FACTOR_COST, MULTIGRID_COST, Reuse
@@ -15,7 +15,6 @@ from rislab.system.ranks import Mask, Ranks, Vector, Work
 _SCATTER = 1.3  # of the counts of iterations, with a preconditioner of any age
 _STALLED = 60  # iterations a digit
 _MAX_DIRECT_RUN = 63
-_LEAST_SHARE = 1e-6  # of one mode in a random force
 
 
 class Fieldwise(Linear):
@@ -31,7 +30,7 @@ class Fieldwise(Linear):
         self._marks: Mask | None = None
         # After each further stall, the direct solver serves twice as many Jacobians.
         self._direct_left, self._direct_run = 0, 0
-        self._renewals_seen = 0
+        self._renewals_seen, self._random = 0, np.random.default_rng(ranks.rank)
 
     def attach(self, ksp: Any, pc: Any, defaults: options.Defaults, work: Work) -> None:
         super().attach(ksp, pc, defaults, work)
@@ -146,8 +145,10 @@ class Fieldwise(Linear):
             return not self.negative_eigenvalues()
         if not self.finds_curvature:
             return None
-        self.aim_at(_LEAST_SHARE, own=True)
-        self._work.curvature_iterations += (count := self._blocks.solve_for_noise(self._ksp))
+        self.aim_at(options.LEAST_SHARE, own=True)
+        self._work.curvature_iterations += (
+            count := factors.solve_for_noise(self._ksp, self._random)
+        )
         if self._ksp.getConvergedReason() > 0:
             self._reuse.succeeded(count, self._digits)
             return True

@@ -98,7 +98,7 @@ class Whole(Linear):
         # A nearly singular old factor would make the preconditioned residual meaningless.
         if ksp.getType() == "cg" and "ksp_norm_type" not in options.of_user(prefix):
             ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
-        self._is_multigrid = pc.getType() == "gamg"
+        self._is_multigrid = pc.getType() in ("gamg", "mg")
         cost = MULTIGRID_COST if self._is_multigrid else FACTOR_COST
         self._reuse = Reuse(0 if ksp.getType() == "preonly" else cost)
         self.counts_inertia = pc.getType() == "cholesky" and options.counts_inertia(
@@ -114,9 +114,13 @@ class Whole(Linear):
         self._work.factorisations += 1
         jacobian, copy = self.operators
         jacobian.copy(copy, PETSc.Mat.Structure.SAME)
+        self._prepare(copy)
         factors.set_up(self._pc, self._defaults, jacobian, copy)
         self._reuse.renewed()
         self._negatives = None
+
+    def _prepare(self, matrix: Any) -> None:
+        """What PETSc cannot find from the `matrix` alone."""
 
     def improve(self) -> bool:
         if self._reuse.is_fresh:

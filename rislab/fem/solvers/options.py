@@ -19,6 +19,8 @@ _DIRECT_LIMIT = {2: 50_000, 3: 8_000}
 # Below this count, weighted by the density of the rows, PETSc's own Cholesky beats MUMPS.
 _NATIVE_LIMIT = 50_000
 _WHOLE_LIMIT = 30_000  # and below this one, a factor of all fields beats the solver by fields
+_BY_DEGREES_LIMIT = 10_000  # unknowns of P2 in 3D, above which multigrid beats MUMPS
+LEAST_SHARE = 1e-6  # of one mode in a random force
 _ORDERING = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
 
 WORKSPACE, _MOST_WORKSPACE = "mat_mumps_icntl_14", 2000  # in per cent over its own estimate
@@ -57,10 +59,20 @@ def given(prefix: str) -> bool:
 
 def goes_by_fields(unknowns: Unknowns, prefix: str) -> bool:
     """Whether a system with equilibrium fields is large, and the user has chosen no solver."""
-    names = of_user(prefix)
-    chosen = any(name.startswith(("pc_", "mat_", "ksp_type", "ksp_norm")) for name in names)
     large = unknowns.global_size * unknowns.row_density**2 >= _WHOLE_LIMIT
-    return large and unknowns.mesh.topology.dim > 1 and not chosen
+    return large and unknowns.mesh.topology.dim > 1 and not _is_chosen(prefix)
+
+
+def goes_by_degrees(nodal: Unknowns, prefix: str) -> bool:
+    """Whether they are one large vector field of higher order in 3D, with no solver chosen."""
+    (first, *others), is_solid = nodal.fields, nodal.mesh.topology.dim == 3
+    fits = is_solid and not others and first.ufl_shape == (3,) and first.ufl_element().degree > 1
+    return fits and nodal.global_size > _BY_DEGREES_LIMIT and not _is_chosen(prefix)
+
+
+def _is_chosen(prefix: str) -> bool:
+    starts = ("pc_", "mat_", "ksp_type", "ksp_norm")
+    return any(name.startswith(starts) for name in of_user(prefix))
 
 
 def needs_multigrid(equilibrium: Unknowns, prefix: str) -> bool:
@@ -92,6 +104,23 @@ def equilibrium_defaults(equilibrium: Unknowns, prefix: str, has_twin: bool) -> 
     """For their block. If a factor serves many solves, PETSc's own is the faster."""
     if not needs_multigrid(equilibrium, prefix):
         return direct_defaults(equilibrium, math.inf if has_twin else equilibrium.global_size / 4)
+    return _aggregation(equilibrium.mesh.topology.dim)
+
+
+def by_degrees_defaults() -> dict[str, str]:
+    return {
+        "pc_type": "mg",
+        "pc_mg_levels": "2",
+        "pc_use_amat": "false",
+        "mg_levels_pc_type": "pbjacobi",
+        "mg_levels_ksp_max_it": "2",
+        "mg_levels_esteig_ksp_type": "cg",
+        "mg_levels_esteig_ksp_max_it": "20",
+        **{f"mg_coarse_{name}": value for name, value in _aggregation(3).items()},
+    }
+
+
+def _aggregation(dimension: int) -> dict[str, str]:
     return {
         **{f"mg_coarse_{name}": value for name, value in _COARSE.items()},
         "pc_type": "gamg",
@@ -100,7 +129,7 @@ def equilibrium_defaults(equilibrium: Unknowns, prefix: str, has_twin: bool) -> 
         "pc_gamg_coarse_eq_limit": "1000",
         # On a graded mesh ten miss the greatest eigenvalue, and the cycle is then indefinite.
         "pc_gamg_esteig_ksp_max_it": "30",
-        "mg_levels_ksp_max_it": "2" if equilibrium.mesh.topology.dim == 2 else "1",
+        "mg_levels_ksp_max_it": "2" if dimension == 2 else "1",
     }
 
 

@@ -106,7 +106,7 @@ class SnesEngine:
         self, scale: Vector, shift: float, diagonal: Vector, blocks: Sequence[Blocks]
     ) -> None:
         self.system.fill(self._jacobian, scale, shift, diagonal, blocks)
-        self._or_refuse(lambda: self.linear.update(scale, self._hessian_is_new))
+        self._or_refuse(lambda: self.linear.update(self.system.kept(scale), self._hessian_is_new))
         self._hessian_is_new = False
 
     def _or_refuse[T](self, action: Callable[[], T]) -> T:

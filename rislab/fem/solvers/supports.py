@@ -8,12 +8,16 @@ import itertools
 import math
 import warnings
 from collections.abc import Callable
+from contextlib import ExitStack
+from typing import Any
 
 import numpy as np
 from dolfinx import fem
+from petsc4py import PETSc
 
 from rislab.errors import InputError
 from rislab.fem.assembly.unknowns import Unknowns
+from rislab.fem.owning import owned
 from rislab.fem.ranks import MpiRanks
 from rislab.system.engine import Engine
 from rislab.system.noise import noise
@@ -135,3 +139,19 @@ def rigid_motions(
             turn[indices[:, i]], turn[indices[:, j]] = -points[:, j], points[:, i]
     motions = translations | rotations
     return list(motions), np.array(list(motions.values())), size
+
+
+def attach_motions(matrix: Any, motions: Vector, scale: Vector) -> None:
+    """For aggregation. The rigid `motions` are rows, and the matrix has been scaled by `scale`."""
+    inverse = np.divide(1, scale, out=np.zeros_like(scale), where=scale > 0)
+    # GAMG orthogonalises them on each aggregate, so a held unknown must not leave one empty.
+    inverse[scale == 0] = matrix.comm.tompi4py().allreduce(inverse.max(initial=0), max)
+    with ExitStack() as stack:
+        vectors = [owned(stack, matrix.createVecLeft()) for _ in motions]
+        for k, vector in enumerate(vectors):
+            vector.array_w[:] = motions[k] * inverse
+            for earlier in vectors[:k]:
+                vector.axpy(-vector.dot(earlier), earlier)
+            vector.normalize()
+        space = PETSc.NullSpace().create(vectors=vectors, comm=matrix.comm)
+        matrix.setNearNullSpace(owned(stack, space))
