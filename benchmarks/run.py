@@ -10,6 +10,7 @@ from pathlib import Path
 import defaults
 import notched
 import plasticity
+import punch
 import release
 import scaling
 import work_precision
@@ -29,6 +30,7 @@ BENCHMARKS = {
     "defaults": defaults.accuracy,
     "plasticity": plasticity.compare,
     "plastic-meshes": plasticity.meshes,
+    "punch": punch.compare,
 }
 
 parser = argparse.ArgumentParser(description=__doc__)

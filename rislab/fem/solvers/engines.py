@@ -121,11 +121,10 @@ class Engines(Algebra):
         whole = self._statement.unknowns
         by_fields = by_fields and equilibrium is not None and options.goes_by_fields(whole, prefix)
         linear: Callable[[Any], Linear] | None = fieldwise if by_fields else None
-        if self._statement.nodal and options.goes_by_degrees(system.unknowns, options.PREFIX):
+        if self._statement.nodal and options.goes_by_degrees(system.unknowns, prefix):
             from rislab.fem.solvers.multigrid import ByDegrees  # SciPy is slow to import
 
-            if options.goes_by_degrees(system.unknowns, prefix):
-                linear = partial(ByDegrees, self._stack, unknowns=system.unknowns)
+            linear = partial(ByDegrees, self._stack, unknowns=system.unknowns)
         forcing = _QUADRATIC_FORCING if name else _NONLINEAR_FORCING
         if name and linear:
             forcing = _FIELDWISE_FORCING

@@ -40,7 +40,7 @@ class EquilibriumBlock:
         if self.is_multigrid:
             attach_motions(self._block, self._motions, scale)
         self._solver.renew()
-        self.negatives = self._count_negatives()
+        self.negatives = factors.negatives_at_the_bottom(self._pc)
         if self._twin is not None and not self.negatives:
             self._block.convert("baij", self._in_blocks)
             self._twin.renew()
@@ -58,14 +58,6 @@ class EquilibriumBlock:
             self._in_blocks = owned(stack, self._block.convert("baij", PETSc.Mat()))
             prefix, defaults = self._prefix + "twin_", options.twin_defaults()
             self._twin = factors.Preconditioner(stack, prefix, defaults, self._in_blocks)
-
-    def _count_negatives(self) -> int:
-        if not self.is_multigrid:
-            return factors.negative_pivots(self._pc)
-        with ExitStack() as stack:
-            pc = owned(stack, owned(stack, self._pc.getMGCoarseSolve()).getPC())
-            pc.setUp()
-            return factors.negative_pivots(pc, or_zero=False)
 
     def solve(self, rhs: Vector) -> Vector:
         """The next call overwrites it."""

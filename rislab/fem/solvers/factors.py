@@ -58,6 +58,16 @@ def negative_pivots(pc: Any, or_zero: bool = True) -> int:
     return count if pc.comm.size == 1 else int(pc.comm.tompi4py().bcast(count))
 
 
+def negatives_at_the_bottom(pc: Any) -> int:
+    """Of a factor, or of that on the coarsest level of multigrid, where a zero does no harm."""
+    with ExitStack() as stack:
+        is_whole = True
+        while pc.getType() in ("mg", "gamg"):
+            pc, is_whole = owned(stack, owned(stack, pc.getMGCoarseSolve()).getPC()), False
+            pc.setUp()
+        return negative_pivots(pc, or_zero=is_whole)
+
+
 def solve_for_noise(ksp: Any, random: np.random.Generator) -> int:
     """For a force with a share of each mode. Returns the count of iterations."""
     with ExitStack() as stack:

@@ -65,8 +65,20 @@ class ByDegrees(Whole):
             self._pc.setMGInterpolation(1, self._scaled)
             owned(stack, self._pc.getMGCoarseSolve()).setOperators(self._coarse)
 
+    def _renew(self) -> None:
+        super()._renew()
+        self._negatives = factors.negatives_at_the_bottom(self._pc)
+        if self._negatives:
+            self._reuse.discard()
+
+    def negative_eigenvalues(self) -> int:
+        """The whole has at least as many as its coarsest level."""
+        return self._negatives or 0
+
     def is_definite(self) -> bool | None:
         """As by fields: conjugate gradients solve for a random force only if J is definite."""
+        if self._negatives:
+            return False
         self.aim_at(options.LEAST_SHARE, own=True)
         self._work.curvature_iterations += factors.solve_for_noise(self._ksp, self._random)
         if self._ksp.getConvergedReason() > 0:

@@ -67,7 +67,8 @@ def goes_by_degrees(nodal: Unknowns, prefix: str) -> bool:
     """Whether they are one large vector field of higher order in 3D, with no solver chosen."""
     (first, *others), is_solid = nodal.fields, nodal.mesh.topology.dim == 3
     fits = is_solid and not others and first.ufl_shape == (3,) and first.ufl_element().degree > 1
-    return fits and nodal.global_size > _BY_DEGREES_LIMIT and not _is_chosen(prefix)
+    is_chosen = _is_chosen(prefix) or _is_chosen(PREFIX)
+    return fits and nodal.global_size > _BY_DEGREES_LIMIT and not is_chosen
 
 
 def _is_chosen(prefix: str) -> bool:
@@ -117,6 +118,7 @@ def by_degrees_defaults() -> dict[str, str]:
         "mg_levels_esteig_ksp_type": "cg",
         "mg_levels_esteig_ksp_max_it": "20",
         **{f"mg_coarse_{name}": value for name, value in _aggregation(3).items()},
+        "mg_coarse_mg_levels_ksp_max_it": "2",
     }
 
 

@@ -1,0 +1,79 @@
+"""Plasticity in 3D by multigrid, against the direct solver and closed forms."""
+
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from fem_support import WORLD, on_side, petsc_options
+
+import rislab
+from rislab.fem import FormProblem, reaction
+from rislab.fem.solvers import options
+from rislab.plasticity import plastic_strain, von_mises
+
+pytestmark = pytest.mark.long
+
+
+@pytest.fixture(autouse=True)
+def on_any_mesh(monkeypatch):
+    monkeypatch.setattr(options, "_BY_DEGREES_LIMIT", 0)
+
+
+def block(cells, width=1.0, length=1.0, modulus=1.0, by_force=False, **hardening):
+    """On three rollers. A square of that `width` on its top is lifted, or the whole top pulled."""
+    grid = mesh.create_box(WORLD, [[0] * 3, [length] * 3], [cells] * 3)
+    space, t = fem.functionspace(grid, ("P", 2, (3,))), fem.Constant(grid, 0.0)
+    u, p, lift = fem.Function(space), plastic_strain(grid), fem.Constant(grid, 0.0)
+    material = {"E": modulus, "yield_stress": modulus, **hardening}
+    material = {name: fem.Constant(grid, value) for name, value in material.items()}
+    density, dissipation = von_mises(u, p, nu=0.3, **material)
+    facets = mesh.locate_entities_boundary(
+        grid, 2, lambda x: (x[2] > 0.999 * length) & (x[:2].max(axis=0) < 1.001 * width * length)
+    )
+    bcs = [fem.dirichletbc(0.0, on_side(space.sub(i), i, 0), space.sub(i)) for i in range(3)]
+    energy = density * ufl.dx
+    if by_force:
+        top = ufl.ds(1, subdomain_data=mesh.meshtags(grid, 2, facets, 1), degree=2)
+        energy -= lift * u[2] * top
+    else:
+        dofs = fem.locate_dofs_topological(space.sub(2), 2, facets)
+        bcs.append(fem.dirichletbc(lift, dofs, space.sub(2)))
+    loads = {lift: lambda time: time * (modulus if by_force else length)}
+    probes = {"force": -reaction(energy, u, bcs[2])}
+    return FormProblem(energy, p, t, dissipation, bcs, equilibrium=[u], loads=loads, probes=probes)
+
+
+def iterations_a_solve(run):
+    solves = run.counters["newton_iterations"] + run.counters["auxiliary_iterations"]
+    return run.counters["linear_iterations"] / solves
+
+
+@pytest.mark.parallel
+def test_a_punch_at_its_limit_load_is_that_of_the_direct_solver():
+    run = rislab.solve(block(4, 0.5, 1e-3, 2e11), 20.0, rtol=0.05)
+    with petsc_options(pc_type="cholesky"):
+        direct = rislab.solve(block(4, 0.5), 20.0, rtol=0.05)
+    assert direct.probes["force"][-1] < 1.005 * direct.at(t=15.0).probes["force"]
+    assert run.probes["force"][-1] / 2e5 == pytest.approx(direct.probes["force"][-1], rel=1e-4)
+    assert run.counters["factorisations"] < direct.counters["factorisations"] / 2
+    assert iterations_a_solve(run) < 15
+
+
+def test_the_iterations_hardly_grow_with_the_mesh():
+    coarse, fine = (
+        iterations_a_solve(rislab.solve(block(n, 0.5), 1.5, tau=1.5, stability=False))
+        for n in (4, 8)
+    )
+    assert 2 < fine < min(1.4 * coarse, 12)
+
+
+def test_a_rod_under_a_force_hardens_by_its_closed_form():
+    run = rislab.solve(block(2, by_force=True, isotropic=0.25), 1.5, rtol=1e-2)
+    assert run.dissipated[-1] == pytest.approx((1 + 1.5) / 2 * 0.5 / 0.25, rel=1e-3)
+    assert not run.jumps
+
+
+def test_a_rod_that_softens_fast_leaves_its_uniform_state_as_it_yields():
+    run = rislab.solve(
+        block(2, kinematic=-0.4), 1.05, rtol=1e-2, stop=lambda step: step.bifurcation
+    )
+    assert [each.t for each in run.bifurcations] == pytest.approx([1.0], rel=2e-3)
