@@ -69,7 +69,7 @@ class Data:
         )
         self.moves = self._prescribes_loads or any(each.moves for _, each in self._terms)
         """Whether any changes its shape in time."""
-        self.may_hide = bool(self._terms or list(self._of_nodes()))
+        self.may_hide = bool(self._terms) or any(True for _ in self._of_nodes())
         """Whether any is given by position, so that a finer mesh could find more in it."""
 
     def steady(self) -> Iterator[Datum]:
@@ -159,7 +159,7 @@ class Data:
             if not is_group or self._terms_of(integral.integrand()):
                 entities = entities_of_cells(self._mesh, tags.dim)[: self._count]
                 tagged = tags.indices[np.isin(tags.values, ids)]
-                yield Datum(1.0 * np.isin(entities, tagged).any(axis=1), is_spot=True)
+                yield Datum(np.isin(entities, tagged).any(axis=1).astype(float), is_spot=True)
 
     def _prescribed(self, t: float) -> Iterator[Datum]:
         """The Dirichlet values that are functions."""
