@@ -18,12 +18,13 @@ def note(alpha: Any, density: Any, scale: Scale) -> None:
         vars(alpha).setdefault(_MARK, {})[hash(density)] = scale
 
 
-def note_crack(alpha: Any) -> None:
-    setattr(alpha, _CRACKED, True)
+def note_cracks(alpha: Any, pieces: Any, nodes: Any) -> None:
+    setattr(alpha, _CRACKED, (pieces, nodes))
 
 
-def has_initial_crack(state: Any) -> bool:
-    return hasattr(state, _CRACKED)
+def cracks_in(state: Any) -> tuple[Any, Any] | None:
+    """The pieces of its initial cracks, and the nodes that they broke."""
+    return getattr(state, _CRACKED, None)
 
 
 def in_use(alpha: Any, energy: Any) -> list[Scale]:

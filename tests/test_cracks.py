@@ -51,12 +51,12 @@ def test_a_line_breaks_the_same_whole_cells_from_either_end(corners):
 @pytest.mark.parallel
 @pytest.mark.long
 @pytest.mark.parametrize("height", [0, 0.5, 1])
-def test_a_polygon_breaks_the_same_cells_however_its_corners_go_round(height):
+def test_a_polygon_breaks_the_same_cells_however_its_corners_are_ordered(height):
     grid = unit_mesh("tetrahedron", 4)
     corners = np.array([(0, height, 0), (0.5, height, 0), (0.5, height, 1), (0, height, 1)])
     first = cracked(grid, corners)
     assert np.ptp(broken(first)[:, 1]) == pytest.approx(0.25)
-    for other in (corners[::-1], np.roll(corners, 1, axis=0), corners[[[0, 1, 2], [0, 3, 2]]]):
+    for other in (corners[::-1], corners[[1, 3, 2, 0]], corners[[[0, 1, 2], [0, 3, 2]]]):
         np.testing.assert_allclose(cracked(grid, other).x.array, first.x.array, atol=1e-7)
 
 
@@ -173,6 +173,34 @@ def test_a_profile_over_hundreds_of_cells_has_its_closed_form(model, profile):
     alpha = cracked(mesh.create_interval(WORLD, 2000, [0, 1]), [0.50025], model, ell=0.03)
     distances = np.maximum(abs(positions(alpha)[0] - 0.50025) - 0.00025, 0)
     assert greatest(abs(alpha.x.array - profile(distances / 0.03))) < 1e-4
+
+
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
+def test_a_tip_on_a_node_breaks_no_cell_beyond_it(cell):
+    x = broken(cracked(unit_mesh(cell, 10), [(0.3, 0.5), (0.7, 0.5)]))[:, 0]
+    assert (x.min(), x.max()) == pytest.approx((0.3, 0.7))
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    "cracks",
+    [
+        [[(0, 0.5), (0.5, 0.5)], [(1, 0.5), (0.5, 0.5)]],
+        [[(0, 0.5), (0.5, 0.5)], [(0.5, 0.2), (0.5, 0.8)], [(0.5, 0.6), (1, 0.6)]],
+    ],
+    ids=["end to end", "branches"],
+)
+def test_cohesive_cracks_that_meet_part_the_body(cracks):
+    assert stiffness(plate(unit_mesh(n=20), 1, 0.1, cracks, cohesive, strength=20.0)) < 1e-4 * 3000
+
+
+def test_a_crack_that_the_user_has_wiped_out_does_not_come_back():
+    u, alpha, _ = fields(unit_mesh(n=10))
+    density, dissipation = at1(u, alpha, **PMMA, ell=0.1)
+    for height in (0.25, 0.75):
+        alpha.x.array[:] = 0.0
+        initial_crack(alpha, [(0, height), (0.5, height)], density * ufl.dx, dissipation)
+    assert broken(alpha)[:, 1].min() > 0.6
 
 
 def crack_warnings(problem, t_end):

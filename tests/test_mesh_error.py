@@ -2,6 +2,7 @@
 
 import warnings
 
+import meshio
 import numpy as np
 import pytest
 import ufl
@@ -208,6 +209,9 @@ def spotted(kind):
                 load: lambda t, x: 20 * np.exp(-((x[0] - t) ** 2 + (x[1] - 0.37) ** 2) / 4e-4)
             }
             push += load
+        elif kind == "short pulse":
+            spot = ufl.conditional(ufl.And(narrow(x[0]), narrow(x[1])), 50, 0)
+            push += spot * ufl.max_value(1 - abs(t - 0.53) / 0.03, 0)
         elif kind == "threshold":
             friction = lambda x: 1 - 0.9 * narrow(x[0])  # noqa: E731
         elif kind == "bound":
@@ -246,7 +250,7 @@ def spotted(kind):
 @pytest.mark.parametrize(
     "kind",
     [
-        *("pressure", "traction", "point load", "moving load", "pulsing load"),
+        *("pressure", "traction", "point load", "moving load", "pulsing load", "short pulse"),
         *("threshold", "bound", "support", "pin", "initial state"),
     ],
 )
@@ -290,6 +294,70 @@ def test_slip_along_a_boundary_sets_in_as_on_the_fine_mesh():
     assert found.probes["slip"][-1] == pytest.approx(right.probes["slip"][-1], rel=0.03)
     assert found.energy[-1] == pytest.approx(right.energy[-1], rel=0.01)
     assert found.nodes[-1] < right.nodes[-1] / 3
+
+
+@pytest.mark.long
+def test_a_slight_slip_on_a_weak_patch_of_the_boundary_is_resolved():
+    def block(grid):
+        (z, t), (x, y) = state_and_time(grid), ufl.SpatialCoordinate(grid)
+        base, top = ufl.conditional(y < 1e-9, 1, 0), ufl.conditional(y > 1 - 1e-9, 1, 0)
+        friction = base * ufl.conditional(abs(x - 0.3) < 0.04, 0.1, 1)
+        energy = ufl.grad(z) ** 2 / 2 * ufl.dx - 0.9 * t * top * z * ufl.ds
+        return FormProblem(energy, z, t, rislab.L1(friction * ufl.ds))
+
+    assert_as_uniform(block, unit_mesh(n=1), 1 / 64, lambda run: run.dissipated[-1])
+
+
+def assert_as_uniform(state_on, coarse, size, reading):
+    problems = AdaptiveProblem(state_on, coarse, size), state_on(split_uniformly(coarse, size))
+    found, right = (reading(rislab.solve(each, 1.0, rtol=1e-2)) for each in problems)
+    assert found == pytest.approx(right, rel=0.03)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "times", [(0, 1), (0, 0.5, 1)], ids=["from the start", "in a stage before"]
+)
+def test_a_great_preload_does_not_hide_the_error_in_bending(times):
+    def cantilever(grid):
+        (u, alpha, t), push, weight = fields(grid), fem.Constant(grid, 0.0), fem.Constant(grid, 0.0)
+        density, dissipation = at1(u, alpha, E=1.0, nu=0.0, Gc=1e12, ell=0.1)
+        energy = (density + push * u[0].dx(0) - weight * u[1]) * ufl.dx
+        loads = {
+            push: rislab.LoadHistory(times, [0, 50, 50][-len(times) :]),
+            weight: rislab.LoadHistory(times, [0, 0, 1][-len(times) :]),
+        }
+        bcs, probes = [hold(u, k, 0.0, line(0, 0)) for k in (0, 1)], {"sag": u[1] * ufl.dx}
+        options = {"equilibrium": [u], "loads": loads, "bounds": (0, 1), "probes": probes}
+        return FormProblem(energy, alpha, t, dissipation, bcs, **options)
+
+    assert_as_uniform(cantilever, rectangle(1, 1 / 8, 8, 1), 1 / 128, lambda r: r.probes["sag"][-1])
+
+
+@pytest.mark.long
+def test_a_cracked_plate_under_a_force_ends_at_its_collapse():
+    """Newton's method fails just beyond its fold, which is no snap of the displacement."""
+
+    def pulled(grid):
+        (u, alpha, t), y = fields(grid), ufl.SpatialCoordinate(grid)[1]
+        density, dissipation = at1(u, alpha, E=210.0, nu=0.3, Gc=0.0027, ell=0.125)
+        energy = density * ufl.dx - t * ufl.conditional(y > 0.9999, 1, 0) * u[1] * ufl.ds
+        initial_crack(alpha, [(0.35, 0.5), (0.65, 0.5)], energy, dissipation)
+        bcs = [hold(u, k, 0.0, line(1, 0)) for k in (0, 1)]
+        options = {"equilibrium": [u], "bounds": (0, 1), "probes": {"damage": alpha * ufl.dx}}
+        return FormProblem(energy, alpha, t, dissipation, bcs, **options)
+
+    with pytest.raises(rislab.SolveError, match="collapses"):
+        rislab.solve(AdaptiveProblem(pulled, unit_mesh(n=1), 1 / 32), 1.0, rtol=1e-2, max_steps=90)
+
+
+def test_a_folded_cell_is_read_with_a_warning_and_not_refined(tmp_path):
+    points = [(0, 0, 0), (1, 0, 0), (0.5, 0.2, 0), (0.5, 0.15, 0), (0.75, 0.1, 0), (0.25, 0.1, 0)]
+    meshio.write_points_cells(tmp_path / "a.vtu", points, [("triangle6", [list(range(6))])])
+    with pytest.warns(UserWarning, match="folded .1 of them., one near .0.5,"):
+        domain = read_mesh(tmp_path / "a.vtu", curved=True)
+    with pytest.raises(rislab.InputError, match="folded"):
+        AdaptiveProblem(holed, domain, 0.1)
 
 
 def holed(grid):

@@ -11,7 +11,7 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import extract_type
 
-from rislab.crack_scales import has_initial_crack
+from rislab.crack_scales import cracks_in
 from rislab.fem.assembly import forms
 from rislab.fem.assembly.derivatives import Derivatives
 from rislab.fem.fields import Fields
@@ -53,7 +53,7 @@ def take(
         fields.set_time(t)
         behaviour.append(digest(derivatives.evaluate(t, x)[1]))
     # An initial crack had other cells before format 6, so what was sampled beside it cannot count.
-    is_known = version >= 6 or not any(has_initial_crack(s.function) for s in statement.states)
+    is_known = version >= 6 or not any(cracks_in(s.function) for s in statement.states)
 
     def from_initial(values: list[float]) -> list[float | None]:
         return [value if is_known else None for value in values]

@@ -28,8 +28,7 @@ class Guards:
 
     def note(self, segment: Segment) -> None:
         model, is_held = self._model, segment.multiplier > 0
-        jumps = segment.duration == 0 and is_held and self._course.phase != Phase.SNAP
-        self._jump = segment if jumps else None
+        self._jump = segment if segment.duration == 0 and is_held else None
         if self._settings.scheme == "lagged":
             if self._jump and self._course.frozen_length == segment.length:
                 self._course.size_before_jump = size(model, segment.start)
@@ -99,7 +98,8 @@ class Guards:
             (end.gradient - jump.start.gradient) @ jump.change,
             model.dissipation.initial.box.bounded,
         )
-        if abs(bend) <= jump.dissipated * c.NO_HARDENING and not bounded:
+        flows = abs(bend) <= jump.dissipated * c.NO_HARDENING and self._course.phase != Phase.SNAP
+        if flows and not bounded:
             return message("it flows far without hardening, so its energy seems unbounded below")
         if self._has_warned or not has_fields:
             return None

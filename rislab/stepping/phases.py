@@ -203,13 +203,19 @@ class Adaptive(Scheme):
                 return Event("jump", start.t, t, segment.norm)
         return None
 
-    def _fields_give_way(self, t: float) -> bool:
-        """Beyond a fold of the equilibrium fields, Newton's method may not find their next rest."""
-        with suppress(StepFailure):
-            if self._model.energy.has_equilibrium_fields:
-                increment = Increment(solver := self._for_snaps(), solver.point(t, self._start.x))
-                return not increment.stays and events.gives_way(increment, increment.natural_length)
-        return False
+    def _giving_way(self, t: float) -> Event | None:
+        """Beyond a fold, Newton's method may not find the next rest of the state or the fields.
+
+        The states follow a snap at once, so one that softens would pass for a snap too.
+        """
+        has_fields = self._model.energy.has_equilibrium_fields
+        for cause in ("jump", "snap") if has_fields else ():
+            solver = self._for_snaps() if cause == "snap" else self._solver
+            with suppress(StepFailure):
+                increment = Increment(solver, solver.point(t, self._start.x))
+                if not increment.stays and events.gives_way(increment, increment.natural_length):
+                    return Event(cause, self._start.t, t)
+        return None
 
     def _snap(self, segment: Segment, move: Vector) -> Event:
         length = self._for_snaps().metric.length(move, self._model.ranks)
@@ -263,8 +269,8 @@ class Adaptive(Scheme):
         if rejected.cause == "solver" and self._is_brief(t + self.tried) and not course.is_frozen:
             if self._model.diagnose(self._start):  # shorter steps would only creep
                 return False
-            if not course.is_entering and self._fields_give_way(t + self.tried):
-                self._turn_to(Event("snap", t, t + self.tried))
+            if not course.is_entering and (event := self._giving_way(t + self.tried)):
+                self._turn_to(event)
                 return True
         if course.is_entering:  # come closer, and try again
             course.phase, self.tried = Phase.LOCATE, min(course.late - t, self._resolution(t))

@@ -40,11 +40,18 @@ def first_meshes(scheme: Scheme, model: Model, settings: Settings) -> Iterator[M
     if not model.refiner:
         return
     yield (model := model.refiner.with_data(settings.t_end, settings.max_nodes))
-    allowed, soon = tolerance(settings), min(settings.tau0, scheme.stops.after(0.0))
+    # A great load that the mesh resolves must not hide a slight one that comes after it.
+    allowed, times = tolerance(settings), [scheme.stops.after(0.0)]
+    while len(times) < c.FIRST_STAGES and times[-1] < settings.t_end:
+        times.append(scheme.stops.after(times[-1]))
+    times = times if len(times) > 1 else [settings.tau0]
     while refiner := model.refiner:
-        is_coarse = refiner.is_too_coarse(start := scheme.initial_point(), allowed)
-        with suppress(StepFailure):  # the first step will be shorter, and is judged too
-            is_coarse |= refiner.misses_equilibrium(scheme.solver.point(soon, start.x), allowed)
+        is_coarse = refiner.is_too_coarse(before := scheme.initial_point(), allowed)
+        with suppress(StepFailure):  # the steps will be shorter, and are judged too
+            for t in times:
+                after = scheme.solver.point(t, before.x)
+                is_coarse |= refiner.misses_answer(before, after, allowed)
+                before = after
         if not is_coarse:
             return
         yield (model := refiner.refine(settings.max_nodes).model)

@@ -90,6 +90,7 @@ LONG_FREEZE = 16  # steps of standing time, after which a lagging state is not j
 
 # The error of a mesh
 MESH_SHARE = 0.1  # of √rtol, for the energy: as for a crack's, the nodes grow as one over it
+FIRST_STAGES = 4  # of the loads, whose elastic answers are resolved before the run
 MESH_BESIDE_TOL = 1e-2  # the rtol that stands in under tol and tau
 
 # Runs that are not to be trusted, or get nowhere

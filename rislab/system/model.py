@@ -89,8 +89,8 @@ class Refiner(Protocol):
     def is_too_coarse(self, point: Point, tolerance: float) -> bool:
         """For a point of the curve. The `tolerance` is that of the `error`."""
 
-    def misses_equilibrium(self, point: Point, tolerance: float) -> bool:
-        """For a point off the curve, whose state says nothing."""
+    def misses_answer(self, before: Point, after: Point, tolerance: float) -> bool:
+        """To a change of load at a fixed state, by its own size. Ask `is_too_coarse` first."""
 
     def refine(self, max_nodes: int | None) -> Successor:
         """For the last point for which the mesh was too coarse."""

@@ -53,20 +53,40 @@ class EquilibriumError:
     def _is_state(self, field: fem.Function) -> bool:
         return any(field is each.function for each in self._model.statement.states)
 
-    def __call__(self, point: Point, with_states: bool) -> Errors:
-        """Off the curve the states are out of balance, which is no error of the mesh."""
-        model, of_cells = self._model, np.zeros(owned_cells(self._model.unknowns.mesh))
-        fields = [each for each in self._fields if with_states or not self._is_state(each.field)]
-        if not fields:
-            return Errors(of_cells, 0.0)
-        model.expose(point)
+    def __call__(self, point: Point) -> Errors:
+        return self._total([each.errors(each.read()) for each in self._shown(point, self._fields)])
+
+    def of_change(self, before: Point, after: Point) -> Errors:
+        """Between points off the curve. Their states are out of balance, and do not count."""
+        fields = [each for each in self._fields if not self._is_state(each.field)]
+        first, second = ([each.read() for each in self._shown(p, fields)] for p in (before, after))
+        changes = map(_Forces.since, second, first)
+        return self._total(list(map(_Enrichment.errors, fields, changes)))
+
+    def _shown(self, point: Point, fields: list["_Enrichment"]) -> list["_Enrichment"]:
+        self._model.expose(point)
         for each in self._fits:
             each.update()
-        stress = 0.0
-        for field in fields:
-            errors = field.errors()
-            of_cells, stress = of_cells + errors.of_cells, stress + errors.stress
-        return Errors(of_cells, model.ranks.sum(stress)[0])
+        return fields
+
+    def _total(self, parts: list[Errors]) -> Errors:
+        none = np.zeros(owned_cells(self._model.unknowns.mesh))
+        (stress,) = self._model.ranks.sum(sum(each.stress for each in parts))
+        return Errors(sum((each.of_cells for each in parts), none), stress)
+
+
+class _Forces(NamedTuple):
+    """On the further functions, by cell, node and component."""
+
+    own: Vector  # of that cell
+    residual: Vector
+    stiffness: Vector  # of that cell
+    total: Vector  # of all cells
+    noise: float  # a body that moves without stress has nothing but Newton's error to compare
+
+    def since(self, before: "_Forces") -> "_Forces":
+        own, residual = self.own - before.own, self.residual - before.residual
+        return _Forces(own, residual, self.stiffness, self.total, self.noise + before.noise)
 
 
 class _Fit:
@@ -133,19 +153,20 @@ class _Enrichment:
         degree = max(integral.metadata().get("quadrature_degree", 0), 2 * self.degree)
         return {"quadrature_rule": "default", "quadrature_degree": degree}
 
-    def errors(self) -> Errors:
-        """With this rank's share of the stress."""
+    def read(self) -> _Forces:
         forces, stiffness = (each.assemble()[self._own_nodes] for each in self._of_cells)
         stiffness = np.abs(stiffness)
         residual, total = map(self._total, (forces, stiffness), self._of_seams)
-        released = self._is_free * _ratio(residual**2, np.abs(total))
-        shares = _ratio(stiffness, self._total(stiffness) if self._of_seams[1] else total)
         values = self._weights @ self.field.x.array.reshape(-1, forces.shape[2])[self._cells]
-        # A body that moves without stress has nothing but Newton's error to compare.
-        noise = c.THRESHOLD_TOLERANCE**2 * np.sum(stiffness * values**2)
-        return Errors(
-            (released * shares).sum(axis=(1, 2)), _ratio(forces**2, stiffness).sum() + noise
-        )
+        noise = c.THRESHOLD_TOLERANCE**2 * float(np.sum(stiffness * values**2))
+        return _Forces(forces, residual, stiffness, np.abs(total), noise)
+
+    def errors(self, forces: _Forces) -> Errors:
+        """With this rank's share of the stress."""
+        own, residual, stiffness, total, noise = forces
+        released = self._is_free * _ratio(residual**2, total)
+        shares = _ratio(stiffness, self._total(stiffness) if self._of_seams[1] else total)
+        return Errors((released * shares).sum(axis=(1, 2)), _ratio(own**2, stiffness).sum() + noise)
 
     def _total(self, shares: Vector, of_seams: LinearForm | None = None) -> Vector:
         """Over the cells round each node of each cell."""

@@ -31,9 +31,16 @@ class Smoothness:
         # What a coarse cell has failed to accumulate, no later refinement brings back.
         histories = (each for each in model.statement.accumulated if isinstance(each, Rises))
         self._histories = [(each, Roughness(each)) for each in histories]
+        # Where a threshold holds only some nodes, as on a boundary, their slip may be slight.
+        dissipation, self._slips = model.dissipation.initial, []
+        is_resisted = (dissipation.threshold > 0) | (dissipation.box.kinked & ~dissipation.is_held)
+        for state, roughness in self._states:
+            marks, held = is_resisted[state.indices], dissipation.is_held[state.indices]
+            if model.ranks.sum(np.count_nonzero(~marks & ~held))[0]:
+                self._slips.append((state.indices, marks, roughness))
 
     def ranges(self, point: Point) -> Vector:
-        """Of each state, over the body or since the start, and then of each history."""
+        """Of each state, over the body or since the start, and then of each history and slip."""
         ranks, ranges = self._model.ranks, []
         for state, _ in self._states:
             now, before = point.x[state.indices], self._model.initial[state.indices]
@@ -43,16 +50,24 @@ class Smoothness:
         if self._histories:
             self._model.expose(point)
         ranges += [ranks.max(each.x.array.max(initial=0.0)) for each, _ in self._histories]
+        moves = np.abs(point.x - self._model.initial)
+        ranges += [ranks.max(moves[at][marks].max(initial=0.0)) for at, marks, _ in self._slips]
         return np.array(ranges)
 
     def __call__(self, point: Point, ranges: Vector) -> Vector:
         """After `ranges`, of the same point."""
         excess, usage = np.zeros(len(self._coarseness)), self._usage(point)
         for (history, roughness), scale in zip(
-            self._histories, ranges[len(self._states) :], strict=True
+            self._histories, ranges[len(self._states) :], strict=False
         ):
             rough = roughness(roughness.at_vertices(history.x.array))
             excess = np.maximum(excess, rough / (_STATE_SHARE * scale or np.inf))
+        moves, scales = point.x - self._model.initial, ranges[len(ranges) - len(self._slips) :]
+        for (indices, marks, roughness), scale in zip(self._slips, scales, strict=True):
+            for move, is_resisted in zip(moves[indices].T, marks.T, strict=True):
+                slips = roughness.at_vertices(1.0 * (is_resisted & (move != 0))).any(axis=1)
+                rough = slips * roughness(roughness.at_vertices(move))
+                excess = np.maximum(excess, rough / (_STATE_SHARE * scale or np.inf))
         for (state, roughness), scale in zip(self._states, ranges, strict=False):
             # A state that is even but for rounding has no range to speak of.
             scale = max(

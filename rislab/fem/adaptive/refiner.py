@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rislab.errors import InputError, StepFailure
-from rislab.fem.adaptive.equilibrium_error import EquilibriumError
+from rislab.fem.adaptive.equilibrium_error import EquilibriumError, Errors
 from rislab.fem.adaptive.indicators import Smoothness, Written
 from rislab.fem.adaptive.sizing import Sizing, sizes_for_error
 from rislab.fem.adaptive.survey import surveyed
@@ -135,36 +135,40 @@ class _Refiner:
         ranges[: len(known)] = np.maximum(ranges[: len(known)], known)
         self._excess = np.where(self._may_split, self._indicator(point, ranges), 0.0)
         self._worst = self._model.ranks.max(self._excess.max(initial=0.0))
-        stress = self._estimate(point, tolerance, with_states=True)
+        stress = self._meshes.stress
+        if self._is_estimated:
+            errors = self._equilibrium(point)
+            stress = max(stress, errors.stress)
+            self._shares, self.error = self._weighed(errors._replace(stress=stress), tolerance)
         if self._worst > 1 or self.error > tolerance:
             return True
         self._meshes.ranges, self._meshes.stress = ranges, stress
         return False
 
-    def misses_equilibrium(self, point: Point, tolerance: float) -> bool:
-        error = self.error
-        self._estimate(point, tolerance, with_states=False)
-        misses, self.error = self.error > tolerance, error
-        return misses
+    def misses_answer(self, before: Point, after: Point, tolerance: float) -> bool:
+        if not self._is_estimated:
+            return False
+        shares, error = self._weighed(self._equilibrium.of_change(before, after), tolerance)
+        self._shares = np.maximum(self._shares, shares)
+        return error > tolerance
 
-    def _estimate(self, point: Point, tolerance: float, with_states: bool) -> float:
-        """Returns the stress that the error is measured by."""
-        if self._plan.indicator or not (degree := self._equilibrium.degree):
-            return 0.0
-        errors, stress = self._equilibrium(point, with_states)
-        stress = max(stress, self._meshes.stress)
+    @property
+    def _is_estimated(self) -> bool:
+        return not self._plan.indicator and self._equilibrium.degree > 0
+
+    def _weighed(self, errors: Errors, tolerance: float) -> tuple[Vector, float]:
+        """Each cell's share of the `tolerance`, and the whole error."""
         # The uniformly fine mesh has the rest too.
-        errors *= self._may_split * (1 - (self.cell_size / self._sizes) ** (2 * degree))
-        self._shares = errors / (tolerance * stress or math.inf)
-        self.error = tolerance * self._model.ranks.sum(self._shares.sum())[0]
-        return stress
+        gain = 1 - (self.cell_size / self._sizes) ** (2 * self._equilibrium.degree)
+        shares = self._may_split * gain * errors.of_cells / (tolerance * errors.stress or math.inf)
+        return shares, tolerance * self._model.ranks.sum(shares.sum())[0]
 
     def refine(self, max_nodes: int | None) -> Successor:
         old, mesh, least = self._model, self._domain.mesh, self.cell_size
         chosen = self._excess >= max(_URGENT * self._worst, self._indicator.soon_too_coarse)
         centres, sizes, excess = (e[chosen] for e in (self._centres, self._sizes, self._excess))
         sizing, limits = Sizing(mesh.comm, centres, sizes, excess, least, mesh.topology.dim), None
-        if self.error >= 0:
+        if self._is_estimated:
             orders = mesh.topology.dim, 2 * self._equilibrium.degree
             limits = sizes_for_error(old.ranks, self._sizes, self._shares, least, *orders)
         with self._node_limit(max_nodes) as limit:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.classes import Condition, Division, Indexed, Product
+from ufl.classes import Condition, Conditional, Division, Indexed, Product, Sum
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from rislab.fem.meshes.domain import ByRegion
@@ -35,11 +35,15 @@ def terms_of(integrand: Any, unknown: set[Any], is_load: Callable[[Any], bool]) 
             plain = (own for _, own in factors if unknown.isdisjoint(own))
             is_loaded = is_loaded or any(is_load(leaf) for own in plain for leaf in own)
             stack += [(each, is_loaded) for each, _ in factors]
+        elif isinstance(part, Sum) and unknown.isdisjoint(leaves) and any(map(is_load, leaves)):
+            stack += [(each, True) for each in part.ufl_operands]
         elif not unknown.isdisjoint(leaves) or part.ufl_free_indices:
             stack += [(each, is_loaded) for each in part.ufl_operands]
         else:
             value = ufl.conditional(part, 1.0, 0.0) if isinstance(part, Condition) else part
             moves = any(map(is_load, leaves))
+            if moves and isinstance(part, Conditional):  # it may be on at none of the times read
+                stack += [(each, True) for each in part.ufl_operands[1:]]
             for k in np.ndindex(value.ufl_shape):
                 found[Term(value[k] if k else value, is_loaded or moves, moves)] = None
     return list(found)

@@ -14,6 +14,7 @@ import numpy as np
 import ufl
 
 from rislab.fem.meshes.domain import Domain
+from rislab.fem.meshes.folds import describe_folds
 from rislab.fem.meshes.memory import check_size
 from rislab.fem.ranks import MpiRanks
 from rislab.input.meshes.cleaning import CleanMesh
@@ -81,6 +82,8 @@ def distribute(make: Callable[[], CleanMesh], comm: MPI.Comm, by_gmsh: bool = Fa
     points = np.empty((0, axes)) if source is None else source.points
     mesh = partitioned(comm, cells, ufl.Mesh(element), points)
 
+    if element.degree == 2 and (fold := describe_folds(mesh)):
+        warnings.warn(fold, stacklevel=3)
     labels = {}
     for each in sorted(layout):
         mesh.topology.create_connectivity(each, dimension)

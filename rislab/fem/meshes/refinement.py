@@ -17,6 +17,7 @@ from rislab.fem.meshes.curves import Curve, onto_curves
 from rislab.fem.meshes.distributing import partitioned
 from rislab.fem.meshes.domain import Domain
 from rislab.fem.meshes.exchange import fetch
+from rislab.fem.meshes.folds import describe_folds
 from rislab.fem.meshes.pieces import (
     NO_LABEL,
     Piece,
@@ -51,6 +52,8 @@ def check_refinable(mesh: dolfinx.mesh.Mesh) -> None:
             f"A mesh of {name} cells of order {order} cannot be refined during a run. Give one of "
             "triangles or tetrahedra, of order 1 or 2, or leave out the cell size."
         )
+    if order == 2 and (fold := describe_folds(mesh)):
+        raise InputError(fold)
 
 
 def cell_sizes(points: Vector) -> Vector:
