@@ -27,7 +27,7 @@ from support import DATA
 import rislab
 from rislab.fem import AdaptiveProblem, FormProblem, read_mesh
 from rislab.fem.adaptive import survey
-from rislab.fracture import at1, at2
+from rislab.fracture import at1, at2, initial_crack
 
 
 def membrane(grid, pressure, degree=1):
@@ -327,11 +327,14 @@ def test_a_great_preload_does_not_hide_the_error_in_bending(times):
             push: rislab.LoadHistory(times, [0, 50, 50][-len(times) :]),
             weight: rislab.LoadHistory(times, [0, 0, 1][-len(times) :]),
         }
-        bcs, probes = [hold(u, k, 0.0, line(0, 0)) for k in (0, 1)], {"sag": u[1] * ufl.dx}
-        options = {"equilibrium": [u], "loads": loads, "bounds": (0, 1), "probes": probes}
+        bcs = [hold(u, k, 0.0, line(0, 0)) for k in (0, 1)]
+        options = {"equilibrium": [u], "loads": loads, "bounds": (0, 1)}
         return FormProblem(energy, alpha, t, dissipation, bcs, **options)
 
-    assert_as_uniform(cantilever, rectangle(1, 1 / 8, 8, 1), 1 / 128, lambda r: r.probes["sag"][-1])
+    def of_bending(run):
+        return run.energy[-1] - run.at(t=times[-2]).energy
+
+    assert_as_uniform(cantilever, rectangle(1, 1 / 8, 8, 1), 1 / 128, of_bending)
 
 
 @pytest.mark.long

@@ -30,7 +30,9 @@ def layer(space: fem.FunctionSpace, pieces: Vector, reach: Vector) -> Mask:
     pairs = space.dofmap.list[:, local].reshape(-1, 2)
     tips, has_tip = _tips(pieces, mesh, ranks.max(reach.max(initial=0.0)))
     found = [_crossings(*each, space, points, pairs) for each in zip(pieces, has_tip, strict=True)]
-    crossing, places = map(np.concatenate, zip(*found, strict=True))
+    crossing, places, passes = map(np.concatenate, zip(*found, strict=True))
+    is_kept = ~np.isin(crossing, crossing[passes])
+    crossing, places = crossing[is_kept], places[is_kept]
     if not ranks.sum(len(crossing))[0]:
         return _shared(space, space.dofmap.list[_holding(pieces, mesh, ranks)])
     distances = KDTree(tips).query(places)[0]
@@ -50,8 +52,8 @@ def _shared(space: fem.FunctionSpace, nodes: Indices) -> Mask:
 
 def _crossings(
     piece: Vector, has_tip: Mask, space: fem.FunctionSpace, points: Vector, pairs: Indices
-) -> tuple[Indices, Vector]:
-    """Which `pairs` of nodes the piece parts, and where."""
+) -> tuple[Indices, Vector, Mask]:
+    """Which `pairs` of nodes the piece parts, where, and whether they pass a tip."""
     size = np.abs(piece - piece[0]).max() or np.abs(piece).max()
     heights = (points - piece[0]) @ normal(piece)
     heights[np.abs(heights) <= ROUNDING * size] = 0.0
@@ -67,8 +69,8 @@ def _crossings(
     weights, ends = coordinates(piece, places), coordinates(piece, points[pairs[crossing]])
     # An edge that only touches a tip must not carry the layer beyond it.
     passes = has_tip & (weights <= ROUNDING) & (ends.min(axis=1) < -ROUNDING)
-    is_within = np.all((weights >= -ROUNDING) & ~passes, axis=1)
-    return crossing[is_within], places[is_within]
+    is_within = np.all(weights >= -ROUNDING, axis=1)
+    return crossing[is_within], places[is_within], passes[is_within].any(axis=1)
 
 
 def _tips(pieces: Vector, mesh: dolfinx.mesh.Mesh, reach: float) -> tuple[Vector, Mask]:
