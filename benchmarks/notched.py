@@ -91,6 +91,14 @@ def adaptive(out: Path, quick: bool) -> None:
     following("l_panel", 16, 500 / panel, ours("l_panel", panel))
 
 
+def twisting(out: Path, quick: bool) -> None:
+    """In 3D, from 4 cells a side, until it has broken."""
+    run = ours("twisting_crack", 2 if quick else 4, "--cell-size", 0.4 if quick else 0.05)
+    print(
+        f"{run['nodes']:,} nodes, and {run['force'][-1] / max(run['force']):.1%} of the peak left"
+    )
+
+
 def shear(out: Path, quick: bool) -> None:
     cells = 12 if quick else 80
     seconds = ours("notched_shear", cells)["seconds"]

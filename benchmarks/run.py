@@ -25,6 +25,7 @@ BENCHMARKS = {
     "large": notched.large,
     "shear": notched.shear,
     "adaptive": notched.adaptive,
+    "twisting": notched.twisting,
     "solid": notched.solid,
     "release": release.compare,
     "defaults": defaults.accuracy,

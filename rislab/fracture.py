@@ -110,7 +110,8 @@ def initial_crack(alpha: Any, corners: ArrayLike, energy: Any, dissipation: Any)
     """Break `alpha` along a line or a surface, with the profile that `energy` leaves at rest.
 
     `corners` are those of a polygonal line in 2D, and of a convex polygon in 3D, or else a list
-    of triangles. Call it while the displacement and the loads are zero.
+    of triangles. Call it after the model, and while the displacement and the loads are zero.
+    `dissipation` is that of the damage, or the list that `ductile` returns.
     """
     from rislab.fem.cracks.initial import crack  # only here and for fatigue is DOLFINx needed
 

@@ -1,6 +1,6 @@
 """For each cell, its error over that allowed. Above 1 the cell is too coarse."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from rislab.fem.adaptive.roughness import Roughness
 from rislab.fem.meshes.pieces import owned_cells
 from rislab.fem.model import FormModel
 from rislab.fem.statement.accumulated import Rises
+from rislab.fem.statement.states import State
 from rislab.system.energy import Point
 from rislab.system.ranks import Vector
 
@@ -32,55 +33,61 @@ class Smoothness:
         histories = (each for each in model.statement.accumulated if isinstance(each, Rises))
         self._histories = [(each, Roughness(each)) for each in histories]
         # Where a threshold holds only some nodes, as on a boundary, their slip may be slight.
-        dissipation, self._slips = model.dissipation.initial, []
-        is_resisted = (dissipation.threshold > 0) | (dissipation.box.kinked & ~dissipation.is_held)
-        for state, roughness in self._states:
-            marks, held = is_resisted[state.indices], dissipation.is_held[state.indices]
-            if model.ranks.sum(np.count_nonzero(~marks & ~held))[0]:
-                self._slips.append((state.indices, marks, roughness))
+        dissipation = model.dissipation.initial
+        is_free = ~dissipation.box.kinked & (dissipation.threshold == 0)
+        self._slips = ~is_free & ~dissipation.is_held
+        for state, _ in self._states:
+            self._slips[state.indices] &= model.ranks.sum(is_free[state.indices].sum())[0] > 0
 
     def ranges(self, point: Point) -> Vector:
-        """Of each state, over the body or since the start, and then of each history and slip."""
-        ranks, ranges = self._model.ranks, []
+        """Of each state, over the body or since the start; then of each one's slip and history."""
+        ranks, moves = self._model.ranks, np.abs(point.x - self._model.initial)
+        whole, slips = [], []
         for state, _ in self._states:
-            now, before = point.x[state.indices], self._model.initial[state.indices]
+            now, move = point.x[state.indices], moves[state.indices]
             ends = [now.max(axis=0, initial=-np.inf), -now.min(axis=0, initial=np.inf)]
             spread = np.max(ranks.gather(ends), axis=0).sum(axis=0).max()
-            ranges.append(max(spread, ranks.max(np.abs(now - before).max(initial=0.0))))
+            whole.append(max(spread, ranks.max(move.max(initial=0.0))))
+            slips.append(ranks.max(move[self._slips[state.indices]].max(initial=0.0)))
         if self._histories:
             self._model.expose(point)
-        ranges += [ranks.max(each.x.array.max(initial=0.0)) for each, _ in self._histories]
-        moves = np.abs(point.x - self._model.initial)
-        ranges += [ranks.max(moves[at][marks].max(initial=0.0)) for at, marks, _ in self._slips]
-        return np.array(ranges)
+        histories = [ranks.max(each.x.array.max(initial=0.0)) for each, _ in self._histories]
+        return np.array([*whole, *slips, *histories])
 
     def __call__(self, point: Point, ranges: Vector) -> Vector:
         """After `ranges`, of the same point."""
-        excess, usage = np.zeros(len(self._coarseness)), self._usage(point)
-        for (history, roughness), scale in zip(
-            self._histories, ranges[len(self._states) :], strict=False
-        ):
+        count, usage = len(self._states), self._usage(point)
+        whole, slips, histories = np.split(ranges, [count, 2 * count])
+        found: list[Vector] = []
+        for (state, roughness), scale, slip in zip(self._states, whole, slips, strict=True):
+            found += self._of_state(state, roughness, point.x, usage, scale)
+            found += self._of_slip(state, roughness, point.x, slip) if slip else ()
+        for (history, roughness), scale in zip(self._histories, histories, strict=True):
             rough = roughness(roughness.at_vertices(history.x.array))
-            excess = np.maximum(excess, rough / (_STATE_SHARE * scale or np.inf))
-        moves, scales = point.x - self._model.initial, ranges[len(ranges) - len(self._slips) :]
-        for (indices, marks, roughness), scale in zip(self._slips, scales, strict=True):
-            for move, is_resisted in zip(moves[indices].T, marks.T, strict=True):
-                slips = roughness.at_vertices(1.0 * (is_resisted & (move != 0))).any(axis=1)
-                rough = slips * roughness(roughness.at_vertices(move))
-                excess = np.maximum(excess, rough / (_STATE_SHARE * scale or np.inf))
-        for (state, roughness), scale in zip(self._states, ranges, strict=False):
-            # A state that is even but for rounding has no range to speak of.
-            scale = max(
-                scale, 1e-9 * self._model.ranks.max(np.abs(point.x[state.indices]).max(initial=0))
-            )
-            for k, component in enumerate(state.indices.T):
-                used = roughness.at_vertices(usage[component])
-                peaks = self._hidden_peaks(roughness, used) if not (k and state.has_norm) else 0.0
-                rough = roughness(roughness.at_vertices(point.x[component])) / (scale or np.inf)
-                # With no threshold, the state itself shows the force, and may hide its peak.
-                peaks += np.isnan(used).all(axis=1) * rough * self._coarseness / _LEAST_HEADROOM
-                excess = np.maximum(excess, np.maximum(rough / _STATE_SHARE, peaks))
-        return excess
+            found.append(rough / (_STATE_SHARE * scale or np.inf))
+        return np.max(found, axis=0)
+
+    def _of_state(
+        self, state: State, roughness: Roughness, x: Vector, usage: Vector, scale: float
+    ) -> Iterator[Vector]:
+        # A state that is even but for rounding has no range to speak of.
+        scale = max(scale, 1e-9 * self._model.ranks.max(np.abs(x[state.indices]).max(initial=0)))
+        for k, component in enumerate(state.indices.T):
+            rough = roughness(roughness.at_vertices(x[component])) / (scale or np.inf)
+            used = roughness.at_vertices(usage[component])
+            yield rough / _STATE_SHARE
+            # With no threshold, the state itself shows the force, and may hide its peak.
+            yield np.isnan(used).all(axis=1) * rough * self._coarseness / _LEAST_HEADROOM
+            if not (k and state.has_norm):
+                yield self._hidden_peaks(roughness, used)
+
+    def _of_slip(
+        self, state: State, roughness: Roughness, x: Vector, scale: float
+    ) -> Iterator[Vector]:
+        for component in state.indices.T:
+            move = x[component] - self._model.initial[component]
+            slips = roughness.at_vertices(1.0 * (self._slips[component] & (move != 0))).any(axis=1)
+            yield slips * roughness(roughness.at_vertices(move)) / (_STATE_SHARE * scale)
 
     def _hidden_peaks(self, roughness: Roughness, used: Vector) -> Vector:
         """Over the way left to the threshold. On a boundary's facet, any change counts as rough."""

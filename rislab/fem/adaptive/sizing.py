@@ -56,12 +56,11 @@ def sizes_for_error(
     with np.errstate(divide="ignore"):
         needs = np.log2(shares) * dimension / (order + dimension)
     worst = ranks.max(needs.max(initial=-np.inf))
-    # Each trial splits the worst cell once more, or comes half way nearer to that.
-    for trial in np.arange(0, _FORESIGHT * dimension + 0.1, 0.25) if worst > -np.inf else ():
+    if worst == -np.inf:
+        return sizes
+    for trial in np.arange(0, _FORESIGHT * dimension + 0.1, 0.25):  # bisections of the worst cell
         splits = np.clip(np.ceil(needs - worst + trial), 0, finest)
         left = np.where(splits < finest, shares * 2 ** (-splits * order / dimension), 0.0)
         if ranks.sum(left.sum())[0] <= 1 / _AIM:
             break
-    else:
-        splits = splits if worst > -np.inf else 0 * finest
     return np.maximum(sizes * 2 ** (-splits / dimension), least)
