@@ -78,7 +78,7 @@ class Smoothness:
             yield rough / _STATE_SHARE
             # With no threshold, the state itself shows the force, and may hide its peak.
             yield np.isnan(used).all(axis=1) * rough * self._coarseness / _LEAST_HEADROOM
-            if not (k and state.has_norm):
+            if not (k and state.has_norm) and self._model.ranks.sum(np.isfinite(used).sum())[0]:
                 yield self._hidden_peaks(roughness, used)
 
     def _of_slip(

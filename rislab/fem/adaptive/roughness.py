@@ -25,7 +25,8 @@ class Roughness:
         )
         self._is_continuous = not lives_on_cells(scalar_element(function))
         self._to_vertices = extension(function, np.eye(axes + 1)[:, 1:]).T
-        self._points = points = corners(mesh)
+        points = corners(mesh)
+        self._points = np.ascontiguousarray(points.T)
         edges = points[:, 1:] - points[:, :1]
         self._to_gradient = np.linalg.solve(edges @ edges.transpose(0, 2, 1), edges)
 
@@ -43,9 +44,9 @@ class Roughness:
         if not self._is_continuous:
             return (np.abs(self._total(values) / counts - values) * known).max(axis=1)
         slopes = np.einsum("ce,cex->xc", values[:, 1:] - values[:, :1], self._to_gradient)
-        gaps = np.stack([self._total(each) / counts - each for each in slopes[:, :, None]], axis=2)
-        heights = gaps @ self._points.transpose(0, 2, 1)
-        return np.ptp(heights, axis=2).max(axis=1) * known[:, 0]
+        gaps = np.array([(self._total(each) / counts - each).T for each in slopes[:, :, None]])
+        heights = np.einsum("xvc,xpc->pvc", gaps, self._points)  # NumPy is slow along short rows
+        return np.ptp(heights, axis=0).max(axis=0) * known[:, 0]
 
     def _total(self, shares: Vector) -> Vector:
         """Over the cells round each vertex of each cell."""
