@@ -32,6 +32,7 @@ CASES = [
     ("notched_tension", "", "7.0, rtol=1e-2", 1),
     ("notched_tension", "", "7.0", 1),
     ("notched_tension", "cells=16, cell_size=0.004", "7.0, rtol=1e-2", 3),
+    ("notched_tension", "cells=16, cell_size=0.004", "7.0", 1),
     ("notched_shear", "", "15.0, rtol=1e-2", 1),
     ("twisting_crack", "cells=10", "twisting_crack.settings['t_end'], rtol=0.1", 1),
     *(("perforated_plate", "cells=25", f"4.0, rtol={rtol}", 1) for rtol in (0.1, 1e-2, 1e-3)),
