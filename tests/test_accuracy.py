@@ -283,6 +283,7 @@ def test_the_error_follows_rtol(rtol):
     assert run.steps < 5 / math.sqrt(rtol) + 20
 
 
+@pytest.mark.long
 def test_a_slider_that_stops_early_in_a_step_has_gone_on_until_then():
     """The first goes on until the second sets out, which takes its load off."""
     stiffness, push = np.array([[1.0, 1e-3], [1e-3, 1.1e-6]]), np.array([1.0, 2e-3])

@@ -230,6 +230,7 @@ def test_a_crack_in_3d():
     assert greatest(abs(y - 0.5)) < 0.15
 
 
+@pytest.mark.long
 @pytest.mark.parallel
 def test_the_cap_on_nodes_leaves_a_checkpoint_for_any_ranks(shared_path):
     settings = {"t_end": 1.0, "out": shared_path, "resume": True, "plots": False}

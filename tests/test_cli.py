@@ -164,6 +164,7 @@ def test_an_error_on_one_rank_ends_a_script_too(tmp_path):
     assert "ZeroDivisionError" in result.stderr
 
 
+@pytest.mark.long
 def test_a_full_disk_loses_nothing(tmp_path):
     def limit_files():
         resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))

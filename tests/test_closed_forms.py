@@ -20,6 +20,7 @@ def scalar_error(solution):
     return max(abs(in_t).max(), abs(in_z).max())
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_scalar_example_converges_with_one_jump(scheme):
     tols = [1e-2, 1e-3, 1e-4, 1e-5, 1e-6]

@@ -19,6 +19,7 @@ import rislab
 from rislab.fem.meshes.memory import group_limits
 
 
+@pytest.mark.long
 def test_tasks_that_srun_starts_apart_are_refused(tmp_path):
     task = os.environ | {"SLURM_STEP_NUM_TASKS": "4", "SLURM_NTASKS": "4", "SLURM_PROCID": "1"}
     words = ["run", "double-well", "--cells", 2, "--no-plots"]

@@ -181,6 +181,7 @@ def test_a_tip_on_a_node_breaks_no_cell_beyond_it(cell):
     assert (x.min(), x.max()) == pytest.approx((0.3, 0.7))
 
 
+@pytest.mark.long
 @pytest.mark.parallel
 @pytest.mark.parametrize(
     "cracks",

@@ -95,6 +95,7 @@ def test_each_increment_is_stationary_and_descends(paper, scheme, tol):
         assert np.sqrt(mass @ defect**2) < 1e-6
 
 
+@pytest.mark.long
 def test_adaptive_steps_beat_uniform_ones(paper):
     uniform, adaptive = paper.run("lagged", tau=1e-3), paper.run("lagged", 1e-4)
     assert uniform.steps == pytest.approx(2231, rel=0.01)
@@ -103,6 +104,7 @@ def test_adaptive_steps_beat_uniform_ones(paper):
     assert adaptive.steps <= 0.65 * needed
 
 
+@pytest.mark.long
 def test_work_counts(paper):
     implicit, lagged = paper.run("implicit", 1e-5, stability=False), paper.run("lagged", 1e-4)
     assert implicit.steps <= paper.run("lagged", 1e-5).steps / 20

@@ -90,7 +90,9 @@ def originals(suffix, folder):
 
 
 @pytest.mark.parametrize("count", [300, pytest.param(10_000, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("suffix", ["csv", "msh", "xdmf", "inp", "bdf", "vtu"])
+@pytest.mark.parametrize(
+    "suffix", ["csv", "msh", "xdmf", "inp", "bdf", pytest.param("vtu", marks=pytest.mark.long)]
+)
 def test_mutations(suffix, count, tmp_path):
     read, results = read_table if suffix == "csv" else read_mesh_file, 0
     count //= 10 if suffix == "vtu" else 1  # each takes a process

@@ -20,6 +20,7 @@ def assert_nested(levels):
         np.testing.assert_allclose(np.diff(level.s), level.tau[1:], rtol=1e-8)
 
 
+@pytest.mark.long
 def test_levels_contain_all_earlier_points():
     tols = [1e-1, 1e-2, 1e-3, 1e-4, 1e-5]
     levels = rislab.solve_nested(scalar.problem(), 5.0, tols)
@@ -31,6 +32,7 @@ def test_levels_contain_all_earlier_points():
         assert level.steps < 1.7 * alone.steps
 
 
+@pytest.mark.long
 @settings(max_examples=10)
 @given(t_end=st.floats(2.5, 6), tau0=st.sampled_from([0.1, 0.3, 0.07, 1 / 3]))
 def test_no_slivers_whatever_the_first_step(t_end, tau0):

@@ -136,6 +136,7 @@ def collapse(cells, comm=WORLD, **settings):
 LIMIT_PRESSURE = 2 / math.sqrt(3) * YIELD * math.log(1.3)
 
 
+@pytest.mark.long
 def test_the_thick_cylinder_ends_soon_at_its_limit_pressure():
     alone, run = collapse(3, MPI.COMM_SELF), collapse(3)
     assert 100 * run.t[-1] == pytest.approx(LIMIT_PRESSURE, rel=5e-4)
@@ -246,6 +247,7 @@ def test_steins_elastic_plate():
     assert np.all(errors[1] < np.minimum(errors[0] / 4, 1e-4))
 
 
+@pytest.mark.long
 @pytest.mark.skipif(WORLD.size > 1, reason="the baseline is a serial script")
 def test_the_plate_agrees_with_return_mapping():
     baseline = runpy.run_path(ROOT / "benchmarks" / "return_mapping.py")["run"](3, 128)

@@ -20,6 +20,7 @@ def test_a_long_stick_does_not_step_over_a_pulse(scheme, centre):
     assert run.z[-1, 0] == pytest.approx(1, abs=0.02)
 
 
+@pytest.mark.long
 def test_load_spacing_finds_a_narrower_pulse():
     problem = spring(lambda t: 3 * max(0, 1 - abs(t - 7.7713) / 1e-3))
     run = rislab.solve(problem, 10.0, 1e-6, load_spacing=9e-4)
@@ -57,6 +58,7 @@ def test_scalar_residuals_and_energy_balance(scheme):
     assert run.work[-1] == pytest.approx(work, abs=1e-4)
 
 
+@pytest.mark.long
 @given(
     seed=st.integers(0, 10**6),
     size=st.integers(1, 5),

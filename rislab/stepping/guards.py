@@ -28,7 +28,8 @@ class Guards:
 
     def note(self, segment: Segment) -> None:
         model, is_held = self._model, segment.multiplier > 0
-        self._jump = segment if segment.duration == 0 and is_held else None
+        jumps = segment.duration == 0 and is_held and self._course.phase != Phase.SNAP
+        self._jump = segment if jumps else None
         if self._settings.scheme == "lagged":
             if self._jump and self._course.frozen_length == segment.length:
                 self._course.size_before_jump = size(model, segment.start)
@@ -98,8 +99,7 @@ class Guards:
             (end.gradient - jump.start.gradient) @ jump.change,
             model.dissipation.initial.box.bounded,
         )
-        flows = abs(bend) <= jump.dissipated * c.NO_HARDENING and self._course.phase != Phase.SNAP
-        if flows and not bounded:
+        if abs(bend) <= jump.dissipated * c.NO_HARDENING and not bounded:
             return message("it flows far without hardening, so its energy seems unbounded below")
         if self._has_warned or not has_fields:
             return None
