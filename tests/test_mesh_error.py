@@ -442,7 +442,7 @@ def test_a_bad_shape_is_refused(shape, named):
 
 @pytest.mark.parallel
 @pytest.mark.long
-@pytest.mark.parametrize("seed", [16, 19, 28])
+@pytest.mark.parametrize("seed", [19, 28, 36])
 def test_a_generated_specimen_agrees_with_the_uniform_mesh(seed):
     """`benchmarks/specimens.py` runs fifty."""
     _, found, right = specimens.compared(seed)
