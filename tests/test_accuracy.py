@@ -126,6 +126,7 @@ def test_a_rotating_field_takes_few_steps():
     assert run.steps < 600
 
 
+@pytest.mark.long
 def test_slip_under_a_norm_is_of_second_order():
     taus = [0.2, 0.1, 0.05]
     ends = [rislab.solve(rotating_field(), 30.0, tau=tau).z[-1] for tau in taus]

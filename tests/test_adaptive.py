@@ -254,6 +254,7 @@ def test_the_cap_on_nodes_leaves_a_checkpoint_for_any_ranks(shared_path):
     np.testing.assert_allclose(resumed.probes["travelled"], whole.probes["travelled"], atol=1e-9)
 
 
+@pytest.mark.long
 def test_the_frames_play_across_meshes(tmp_path):
     run = rislab.solve(AdaptiveProblem(film, strip(), 0.01), 1.0, out=tmp_path, frame_spacing=0)
     reader = pyvista.get_reader(tmp_path / "fields.pvd")

@@ -122,6 +122,7 @@ def pull_out(cells, comm=WORLD, forces=(0, 8e3, 0)):
     return FormProblem(energy, z, t, friction, loads=loads, probes={"end": end})
 
 
+@pytest.mark.long
 @parallel
 def test_a_bar_with_friction_on_its_sides_keeps_half_its_slip():
     most, errors = 8e3**2 / (2 * 2e7 * 5e3), []

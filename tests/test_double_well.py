@@ -68,6 +68,7 @@ def test_reference_values(paper, scheme, tol, steps, residual_sum):
     assert run.dissipated[-1] == pytest.approx(1.104437, abs=lag)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("scheme", "tol"), [("implicit", 1e-4), ("lagged", 1e-2)])
 def test_residuals_and_energy_balance_under_finer_quadrature(paper, scheme, tol):
     run = paper.run(scheme, tol)

@@ -134,6 +134,7 @@ def test_two_ranks_find_the_same_crack(tmp_path):
     assert grid["z"][(x > 0.5) & (y == 0.5)].min() > 0.9
 
 
+@pytest.mark.long
 def test_the_specimen_peaks_as_published():
     """Up to the start of the jump; benchmarks/notched.py follows it to the end."""
     peak = (0.0, 0.0)

@@ -51,6 +51,7 @@ def test_a_jump_on_patches_is_that_of_a_direct_solver():
     np.testing.assert_allclose(run.curvature[1:], direct.curvature[1:], rtol=0.05, atol=0.02)
 
 
+@pytest.mark.long
 def test_the_work_up_to_mid_jump_is_capped():
     run = cracking()
     caps = {"factorisations": 15, "newton_iterations": 120, "linear_iterations": 900}

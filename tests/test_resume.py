@@ -126,6 +126,7 @@ def test_an_array_run_resumes_from_any_step(scheme, tmp_path):
         np.testing.assert_allclose(resumed.z, whole.z)
 
 
+@pytest.mark.long
 @pytest.mark.parallel
 def test_nested_grids_resume_inside_a_level_on_other_ranks(shared_path):
     settings = {"t_end": 1.0, "tols": [1e-1, 3e-2, 1e-2], "plots": False}
