@@ -1,6 +1,6 @@
 """Helpers for the tests on meshes. All work on any number of ranks."""
 
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from mpi4py import MPI
 
@@ -53,6 +53,17 @@ def greatest(values, comm=WORLD):
 def integral(form):
     form = fem.form(form)
     return form.mesh.comm.allreduce(fem.assemble_scalar(form))
+
+
+def free_communicators():
+    """As far as 4000, since only MPICH has a limit."""
+    taken = []
+    with suppress(MPI.Exception):
+        while len(taken) < 4000:
+            taken.append(WORLD.Dup())
+    for each in taken:
+        each.Free()
+    return len(taken)
 
 
 def double_well(n=8, comm=WORLD, unit=1.0, **options):

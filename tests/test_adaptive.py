@@ -12,7 +12,16 @@ import pytest
 import pyvista
 import ufl
 from dolfinx import fem
-from fem_support import MPI, WORLD, greatest, integral, on_side, state_and_time, unit_mesh
+from fem_support import (
+    MPI,
+    WORLD,
+    free_communicators,
+    greatest,
+    integral,
+    on_side,
+    state_and_time,
+    unit_mesh,
+)
 from support import RISLAB, assert_same_curve, execute, on_ranks
 from test_resume import stop_early, wait_for_rows
 
@@ -304,20 +313,6 @@ def test_what_cannot_follow_a_mesh_is_refused():
         AdaptiveProblem(film, strip(), 0)
 
 
-def free_communicators():
-    """As far as 4000, since only MPICH has a limit."""
-    gc.collect()
-    taken = []
-    try:
-        while len(taken) < 4000:
-            taken.append(WORLD.Dup())
-    except MPI.Exception:
-        pass
-    for each in taken:
-        each.Free()
-    return len(taken)
-
-
 @pytest.mark.long
 @pytest.mark.parallel
 def test_nothing_leaks_over_200_changes_of_mesh():
@@ -338,6 +333,7 @@ def test_nothing_leaks_over_200_changes_of_mesh():
     for step in rislab.iterate(problem, 210.0, tau=1.0, stability=False):
         seen[step.nodes] = None
         if len(seen) in (11, 201):
+            gc.collect()
             seen[step.nodes] = free_communicators(), psutil.Process().memory_info().rss
     (communicators, memory), (later, then) = filter(None, seen.values())
     assert later >= communicators

@@ -1,5 +1,6 @@
 """Where DOLFINx, PETSc and VTK do other than one might assume."""
 
+import gc
 from contextlib import closing
 
 from mpi4py import MPI
@@ -11,11 +12,21 @@ import pytest
 import pyvista
 import ufl
 from dolfinx import fem
-from fem_support import WORLD, greatest, held_at, on_side, petsc_options, state_and_time, unit_mesh
+from fem_support import (
+    WORLD,
+    free_communicators,
+    greatest,
+    held_at,
+    on_side,
+    petsc_options,
+    state_and_time,
+    unit_mesh,
+)
 from petsc4py import PETSc
 from test_meshes import write
 
 import rislab
+from rislab.examples import perforated_plate
 from rislab.fem import FormProblem, read_mesh
 from rislab.fem.solvers import options
 from rislab.output.stored_fields import read_frame
@@ -166,3 +177,21 @@ def test_runs_that_take_turns_keep_their_own_defaults(monkeypatch):
             assert options.of_user(options.PREFIX) == {}
             assert [step.energy for step in steps] == [run.energy[steps[0].k] for run in alone]
     assert PETSc.Options(options.PREFIX).getAll() == {}
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("problems", "runs"), [(25, 1), (1, 120)])
+def test_a_sweep_does_not_use_up_the_communicators(problems, runs):
+    """Python may go on for long without a collection of its own, and MUMPS then aborts."""
+    gc.collect()
+    gc.disable()
+    try:
+        before, left = free_communicators(), []
+        for _ in range(problems):
+            problem = perforated_plate.problem(1)
+            for _ in range(runs):
+                rislab.solve(problem, 0.1, tau=0.1)
+            left.append(free_communicators())
+    finally:
+        gc.enable()
+    assert before - min(left) < 800

@@ -1,6 +1,5 @@
 """The meshes of one run, each with its model."""
 
-import gc
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
@@ -38,7 +37,6 @@ from rislab.system.ranks import Vector
 
 # Of the worst excess. Ranges grow as a peak is resolved, and the lesser cells may then pass.
 _URGENT = 0.5
-_LITTER_NODES = 30_000  # beside which a collection of garbage costs little
 
 
 class Plan(NamedTuple):
@@ -59,7 +57,7 @@ class Meshes:
         """Of the states and the histories, as far as the run has come."""
         self.stress = 0.0
         """The greatest so far, as an energy."""
-        self._litter, self._has_warned = 0.0, [False]
+        self._has_warned = [False]
         self._outline: list[Any] = []
 
     def begin(self, coarse: Domain) -> FormModel:
@@ -70,18 +68,12 @@ class Meshes:
     def enter(self, domain: Domain) -> FormModel:
         """The solvers of the last model go first. Its functions live on while they are used."""
         self._stack.close()
-        # Cycles hold the earlier meshes, with their memory and MPI's scarce communicators.
-        self._litter += max(domain.mesh.topology.index_map(0).size_global / _LITTER_NODES, 0.125)
-        if self._litter >= 1:
-            self._litter = 0.0
-            gc.collect()
         model = FormModel(self._stated(domain), self._ranks, self._stack)
         model.refiner = _Refiner(self, domain, model)
         model.crack_watch.has_warned = self._has_warned
         return model
 
     def sketch(self, domain: Domain) -> Statement:
-        self._litter += domain.mesh.topology.index_map(0).size_global / _LITTER_NODES
         with drafts.for_data():
             return self._stated(domain)
 

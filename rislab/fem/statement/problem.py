@@ -13,6 +13,7 @@ from dolfinx import fem
 from threadpoolctl import threadpool_limits
 
 from rislab.errors import InputError, RislabError
+from rislab.fem import litter
 from rislab.fem.assembly import forms
 from rislab.fem.assembly.derivatives import Derivatives
 from rislab.fem.assembly.load_samples import Signals
@@ -72,6 +73,7 @@ class FormProblem(Problem):
         conditions = _conditions(_listed(bcs), fields, len(functions), [time, *loads])
         mesh = fields[0].function_space.mesh
         self._comm = mesh.comm
+        litter.make_room(mesh, litter.OF_A_PROBLEM)
         dofmaps = [each.function_space.dofmap for each in fields if not _on_cells(each)]
         count = sum(dofmap.index_map.size_global * dofmap.index_map_bs for dofmap in dofmaps)
         check_size(count, mesh.topology.dim, self._comm)
@@ -137,6 +139,7 @@ class FormProblem(Problem):
     @contextmanager
     def _open(self) -> Iterator[Model]:
         ranks, statement = self._ranks(), self._statement
+        litter.make_room(statement.unknowns.mesh, litter.OF_A_RUN)
         fields = [*statement.unknowns.fields, *statement.accumulated]
         functions = [state.function for state in statement.states]
         states = [each.x.array for each in functions]
