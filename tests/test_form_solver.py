@@ -23,7 +23,7 @@ from ufl import dx, grad, inner
 import rislab
 from rislab.fem import FormProblem
 from rislab.fem.assembly.unknowns import Unknowns
-from rislab.fem.solvers.options import solver_defaults
+from rislab.fem.solvers.choice import for_whole
 
 pytestmark = pytest.mark.parallel
 
@@ -82,11 +82,11 @@ def test_other_linear_solvers_find_the_same_curve(options):
 
 @pytest.mark.parametrize(
     ("cell", "n", "expected"),
-    [("triangle", 40, "cholesky"), ("triangle", 230, "gamg"), ("hexahedron", 22, "gamg")],
+    [("triangle", 60, "own"), ("triangle", 230, "gamg"), ("hexahedron", 22, "gamg")],
 )
 def test_the_solver_is_chosen_by_size(cell, n, expected):
     z, _ = state_and_time(unit_mesh(cell, n))
-    assert solver_defaults(Unknowns([z]))["pc_type"] == expected
+    assert for_whole(Unknowns([z]), "ris_").get("pc_type", "own") == expected
 
 
 def test_snes_decides_convergence_and_a_failure_halves_the_step():

@@ -7,7 +7,7 @@ from fem_support import WORLD, on_side, petsc_options
 
 import rislab
 from rislab.fem import FormProblem, reaction
-from rislab.fem.solvers import options
+from rislab.fem.solvers import choice
 from rislab.plasticity import plastic_strain, von_mises
 
 pytestmark = pytest.mark.long
@@ -15,7 +15,7 @@ pytestmark = pytest.mark.long
 
 @pytest.fixture(autouse=True)
 def on_any_mesh(monkeypatch):
-    monkeypatch.setattr(options, "_BY_DEGREES_LIMIT", 0)
+    monkeypatch.setattr(choice, "_BY_DEGREES_LIMIT", 0)
 
 
 def block(cells, width=1.0, length=1.0, modulus=1.0, by_force=False, **hardening):

@@ -28,7 +28,7 @@ from test_meshes import write
 import rislab
 from rislab.examples import perforated_plate
 from rislab.fem import FormProblem, read_mesh
-from rislab.fem.solvers import options
+from rislab.fem.solvers import choice, options
 from rislab.output.stored_fields import read_frame
 
 pytestmark = [pytest.mark.parallel, pytest.mark.filterwarnings("error:PETSc has not used")]
@@ -163,13 +163,13 @@ def test_mumps_gets_more_room_unless_the_user_has_set_it(monkeypatch):
             pytest.raises(rislab.SolveError, match="MUMPS .*icntl_14"),
         ):
             rislab.solve(film(30), 1.0, tau=0.5)
-        monkeypatch.setitem(options._MUMPS, options.WORKSPACE, "-90")
+        monkeypatch.setitem(options.MUMPS, options.WORKSPACE, "-90")
         run = rislab.solve(film(30), 1.0, tau=0.5)
     assert (run.steps, run.energy[-1]) == (2, pytest.approx(-7.5))
 
 
 def test_runs_that_take_turns_keep_their_own_defaults(monkeypatch):
-    monkeypatch.setitem(options._DIRECT_LIMIT, 2, 500)
+    monkeypatch.setitem(choice._DIRECT_LIMIT, 2, 500)
     alone = [rislab.solve(film(cells), 1.0, tau=0.25) for cells in (4, 30)]
     runs = [rislab.iterate(film(cells), 1.0, tau=0.25) for cells in (4, 30)]
     with closing(runs[0]), closing(runs[1]):

@@ -123,7 +123,7 @@ class Descent:
         there = self._tangent.scales(self._problem, start, self._first_multiplier)
         self._force = max(self._force, there.force)
         self.rounding = max(self.rounding, there.rounding)
-        self._tangent.stale = True
+        self._tangent.stale = self._tangent.stale or not once
         return self._iterate(start, shifts)
 
     def _iterate(self, start: Iterate, shifts: float) -> Iterate:

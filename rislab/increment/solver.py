@@ -114,7 +114,7 @@ class Increment:
 
     def __init__(self, solver: Solver, start: Point, checks: bool = True) -> None:
         """It `checks` that each is a local minimiser, if the solver can."""
-        self.solver, self.start = solver, start
+        self.solver, self.start, self._reduction = solver, start, 0.0
         self._curvature = solver.curvature if checks else None
         self._outdated = solver.curvature.tangent.x if solver.curvature else None
         self.problem = solver.subproblem(start.t, start.x, start.x)
@@ -148,17 +148,33 @@ class Increment:
         return Examination(curvature, self.problem, found, curvature.tangent.x).value
 
     def solve(
-        self, radius: float, guess: Guess = (None, False), leaves: bool = True, widens: bool = False
+        self,
+        radius: float,
+        guess: Guess = (None, False),
+        leaves: bool = True,
+        widens: bool = False,
+        reduction: float = 0.0,
     ) -> Outcome:
-        """Unless it `leaves` saddles, it ends on the first. It `widens` the ball to leave one."""
+        """Unless it `leaves` saddles, it ends on the first. It `widens` the ball to leave one.
+
+        Where the ball holds a minimiser, it is enough to shrink the residual by `reduction`.
+        """
+        self._reduction = reduction
         shifts = math.inf if self._curvature is None else c.SHIFTS_BEFORE_LEAVING * leaves
         problem, found, converged = self._minimise(radius, guess, shifts)
+        if self._reduction and not found.multiplier and converged:
+            self._reduction = 0.0
+            problem, found, converged = self._minimise(radius, found, shifts)
         self.solver.ranks.work.increments += found is not self.rest
         if self._curvature is None:
             return Outcome(found)
         way, tangent = None, self._curvature.tangent
         for count in range(c.MAX_SADDLES):
             here = Examination(self._curvature, problem, found, self._outdated)
+            if here.is_saddle and self._reduction:  # the ways down differ by less than its error
+                self._reduction = 0.0
+                problem, found, converged = self._minimise(radius, found, shifts)
+                continue
             if here.is_saddle and not leaves:
                 return Outcome(found, on_saddle=True)
             # The engine is about to serve Newton's method, so the value is taken now.
@@ -192,7 +208,7 @@ class Increment:
             rest = problem.at_rest(solver.ranks.sum(share)[0], gradient)
         elif problem.dissipation is not self.problem.dissipation:
             rest = problem.at_rest(rest.energy, rest.gradient)
-        descent = Descent(solver.tangent, problem, rest, local=solver.local)
+        descent = Descent(solver.tangent, problem, rest, self._reduction, solver.local)
         try:
             if isinstance(start, Iterate):
                 return descent, descent.resume(start, shifts)

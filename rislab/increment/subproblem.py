@@ -2,7 +2,7 @@
 
 import copy
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -58,6 +58,15 @@ class Subproblem:
         problem = copy.copy(self)
         vars(problem).update(radius=radius, limits=self.limits)
         return problem
+
+    def pushed(self, force: Vector, x: Vector) -> "Subproblem":
+        """The same with a further force, which has done no work at `x`."""
+
+        def evaluate(y: Vector) -> tuple[float, Vector]:
+            share, gradient = self.landscape.evaluate(y)
+            return share - float(force @ (y - x)), gradient - force
+
+        return replace(self, landscape=self.landscape._replace(evaluate=evaluate))
 
     def at_rest(self, energy: float, gradient: Vector) -> Iterate:
         """The iterate `v = 0`, whose energy and gradient the caller knows."""

@@ -12,7 +12,7 @@ from rislab.increment.solver import Solver
 from rislab.stepping.attempts import Segment
 from rislab.system.constants import FROZEN_NODE_REDUCTION, NODE_REDUCTION
 from rislab.system.curve import QUARTERS, lagrange
-from rislab.system.energy import Point
+from rislab.system.energy import Evaluation, Point
 from rislab.system.ranks import Vector
 
 _SUPPORTS = (0.0, 1.0, 0.5, 0.25, 0.75, 0.125, 0.875, 0.375)
@@ -47,6 +47,7 @@ class Chord:
         self.nodes: dict[float, Node] = {}
         self.points = {0.0: segment.start, 1.0: segment.end}
         self._worst = 0.5
+        self._bulge: Vector | None = None  # of the equilibrium fields, at the middle
         self._stable = solver.dissipation.initial.between(segment.start.x, segment.end.x)
         # The loads of one step are continuous, so a polynomial gradient needs few assemblies.
         count = solver.energy.degree + 1
@@ -107,11 +108,22 @@ class Chord:
                 self._point(support, with_energy=True)
             gradients = np.array([self._assembled[support] for support in self._supports])
             return Point(t, x, math.nan, lagrange(self._supports, share) @ gradients)
-        reduction = NODE_REDUCTION if self.segment.duration else FROZEN_NODE_REDUCTION
-        x, energy, gradient = self.solver.reach(t, x, reduction)
+        x, energy, gradient = self._settled(share, t, x)
         if share in self._supports:
             self._shares[share], self._assembled[share] = energy, gradient
         return Point(t, x, energy, gradient)
+
+    def _settled(self, share: float, t: float, x: Vector) -> Evaluation:
+        """The equilibrium fields set out from the parabola through the middle's."""
+        is_frozen = not self.segment.duration
+        reduction = FROZEN_NODE_REDUCTION if is_frozen else NODE_REDUCTION
+        if self._bulge is not None:
+            x = x + 4 * share * (1 - share) * self._bulge
+            reduction = 1.0 if is_frozen and self._read else FROZEN_NODE_REDUCTION
+        found = self.solver.reach(t, x, reduction)
+        if share == 0.5 and self.solver.energy.has_equilibrium_fields:
+            self._bulge = found[0] - x
+        return found
 
     def _add(
         self, share: float, point: Point, power: float, dissipation: float, *squares: float

@@ -75,6 +75,7 @@ class Estimator:
         self._reading_share = min(rtol or math.inf, c.LOOSEST_READING)
         # A gap from the curve answers to rtol alone, and a misfit to the chart too.
         self._gap_weight = self._reading_share / (c.CHORD_SHARE * (rtol or self._reading_share))
+        self._path_share = c.PATH_SHARE * math.sqrt(rtol or 0.0)
         self._names = ["the energy"]
         self._middle: Point | None = None
 
@@ -99,9 +100,10 @@ class Estimator:
                 corrections += self._overrun(chord, predictor, corrections[0][0])
         if segment.duration == 0 and segment.norm > 0:
             sagitta = _sagitta(chord, predictor)
-            ratio = self._of_path(chord, sagitta)
+            lasting = _lasting(chord, sagitta) if self._rtol else sagitta
+            ratio = self._of_path(chord, sagitta, lasting)
             if self._rtol and not chord.solver.snaps:
-                corrections = [self._moved(chord.points[0.5], sagitta / c.STATE_SHARE)]
+                corrections = [self._moved(chord.points[0.5], lasting / c.STATE_SHARE)]
 
         stray, *gaps = np.max([np.zeros(len(self._names) + 1), *corrections], axis=0)
         ratio = max(ratio, stray and (stray / allowed if allowed else math.inf))
@@ -123,13 +125,17 @@ class Estimator:
             course.take_in(distance, np.where(is_new, chord[1.0].readings, course.lows))
         return max(course.state_range, distance)
 
-    def _of_path(self, chord: Chord, sagitta: Vector) -> float:
+    def _of_path(self, chord: Chord, sagitta: Vector, lasting: Vector) -> float:
         """In a jump, whose own length is the measure."""
         segment, metric, ranks = chord.segment, chord.solver.metric, self._model.ranks
         way = metric.length(segment.end.x - self._model.initial, ranks)
         least = c.SHORTEST_JUMP * max(way, self._course.state_range)
-        allowed = self._state_share * max(self._course.frozen_length + segment.norm, least)
-        ratio = metric.length(sagitta, ranks) / allowed
+        length = max(self._course.frozen_length + segment.norm, least)
+        allowed = self._state_share * length
+        ratio = metric.length(lasting, ranks) / allowed
+        if self._rtol:
+            loosest = max(self._path_share, self._state_share)
+            ratio = max(ratio, metric.length(sagitta, ranks) / (loosest * length))
         could_pass_a_well = segment.norm > c.EVENT_SHARE * allowed
         return max(ratio, _nearness_of_a_well(chord)) if could_pass_a_well else ratio
 
@@ -147,6 +153,7 @@ class Estimator:
         descent = Descent(solver.tangent, problem, start)
         if descent.stays or not radius:
             return np.full(len(self._names) + 1, 0.0 if descent.stays else math.inf)
+        solver.tangent.stale = True
         found = descent.resume(start, math.inf, once=True)
         solver.ranks.work.auxiliary_iterations += 1
         before = np.append(start.energy, chord[share].readings[1:])
@@ -195,7 +202,11 @@ class Estimator:
         values = np.array([chord.nodes[share].readings for share in shares])
         seen = np.array([*values, self._course.lows, self._course.highs])
         ranges = np.fmax.reduce(seen) - np.fmin.reduce(seen)
-        return interpolate(shares, values), self._reading_share * ranges
+        fit = interpolate(shares, values)
+        if chord.segment.duration == 0:  # the chord itself is only so near the path
+            weight = self._reading_share / max(self._path_share, self._reading_share)
+            fit = fit._replace(misfits=weight * fit.misfits)
+        return fit, self._reading_share * ranges
 
 
 def _by_compliance(chord: Chord, increment: Increment) -> float:
@@ -212,6 +223,23 @@ def _sagitta(chord: Chord, predictor: Predictor) -> Vector:
     if not last.on_sphere:
         return 0 * now.v
     return (chord.segment.norm / last.extent * last.v - now.v) / 8
+
+
+def _lasting(chord: Chord, sagitta: Vector) -> Vector:
+    """What stays of it: the end's answer to the viscous force of so wrong a direction."""
+    solver, segment = chord.solver, chord.segment
+    if solver.snaps or not segment.multiplier:
+        return sagitta
+    start, end = segment.start, segment.end
+    push = segment.multiplier * solver.metric.apply(sagitta)
+    problem = solver.subproblem(end.t, start.x, end.x).within(segment.norm).pushed(push, end.x)
+    here = problem.at(end.x - start.x, on_sphere=True)
+    descent = Descent(solver.tangent, problem, here)
+    if descent.stays:
+        return 0 * sagitta
+    solver.ranks.work.auxiliary_iterations += 1
+    solver.tangent.stale = solver.tangent.x is not end.x
+    return descent.resume(here, math.inf, once=True).x - end.x
 
 
 def _nearness_of_a_well(chord: Chord) -> float:

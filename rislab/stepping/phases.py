@@ -73,7 +73,10 @@ class Adaptive(Scheme):
         if not (course.radius or increment.stays):  # at the initial state, or on a finer mesh
             course.radius = increment.natural_length / c.FINE if settings.rtol else settings.tau0
         self.tried = radius = min(course.radius or math.inf, settings.tau_max or math.inf)
-        self._outcome = increment.solve(radius, self._guess(radius, 0.0), widens=not course.radius)
+        guess, reduction = self._guess(radius, 0.0), (settings.rtol or 0.0) * (not increment.stays)
+        self._outcome = increment.solve(
+            radius, guess, widens=not course.radius, reduction=reduction
+        )
         if self._outcome.found is increment.rest and t == start.t:
             return None
         self.tried = min(radius, self._outcome.found.norm or math.inf)

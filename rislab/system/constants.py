@@ -62,6 +62,7 @@ LOOSEST_READING = 4e-3  # of its range, between rows: a kink may double it, and 
 STATE_SHARE = 2.5  # in rtol. A kink may double it, and a reading, which gets 1, twice over.
 STATE_BESIDE_TOL = 8e-3  # of its range: I1 and I2 are blind to it in a small unit of time
 SHORTEST_JUMP = 1 / 4  # of the range: a jump is measured by its own length, which is nil at first
+PATH_SHARE = 1 / 2  # of √rtol, for the bend of a jump, whose path is of first order anyway
 CHORD_SHARE = 1 / 1.6  # in rtol, for a reading: a slip that turns keeps a part of earlier errors
 TRIAL_SHARE = 1 / 2  # of the change in the one long trial step, which overshoots where slip turns
 KINK_GAINS = {1: 1, 2: 4, 4: 8}  # by degree: a kink's height over its misfit from that polynomial

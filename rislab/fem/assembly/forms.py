@@ -11,7 +11,7 @@ import functools
 import operator
 import os
 from collections.abc import Collection, Hashable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +29,7 @@ from rislab.fem.ranks import MpiRanks
 from rislab.output.files import writing
 
 # These change rounding only. They keep NaN and infinity, and tie the cache to no processor.
-_COMPILER_FLAGS = [
+COMPILER_FLAGS = [
     *("-O3", "-g0", "-fno-math-errno", "-fno-trapping-math", "-fno-signed-zeros"),
     *("-fassociative-math", "-freciprocal-math"),
 ]
@@ -53,7 +53,7 @@ def with_fixed_rules(form: ufl.Form) -> ufl.Form:
 
 def _rule(integral: ufl.Integral) -> dict[str, Any] | None:
     """As FFCx chooses it. None for an integrand that is zero."""
-    with _compiling():
+    with compiling():
         form, given = ufl.Form([integral]), integral.metadata().values()
         # A signature is the same on all meshes, but rounds the points of a rule.
         key = form.signature(), *(np.asarray(value).tobytes() for value in given)
@@ -136,10 +136,10 @@ def compiled(form: ufl.Form, ranks: MpiRanks, diagonal: bool = False) -> list[fe
         rule = tuple(np.asarray(value).tobytes() for value in integral.metadata().values())
         groups.setdefault((integral.integral_type(), tags, rule), []).append(integral)
 
-    cache = dolfinx.jit.get_options()["cache_dir"] / "rislab"
-    options = {"cache_dir": cache, "cffi_extra_compile_args": _COMPILER_FLAGS}
+    cache = cache_folder()
+    options = {"cache_dir": cache, "cffi_extra_compile_args": COMPILER_FLAGS}
     part = {"part": "diagonal"} if diagonal else None
-    with _exclusive(cache, ranks), _compiling():
+    with _exclusive(cache, ranks), compiling():
         return [
             fem.form(_with_own_tags(each), form_compiler_options=part, jit_options=options)
             for each in groups.values()
@@ -164,8 +164,17 @@ def _with_own_tags(integrals: list[ufl.Integral]) -> ufl.Form:
     )
 
 
+def cache_folder() -> Path:
+    return dolfinx.jit.get_options()["cache_dir"] / "rislab"
+
+
+def writing_to_cache(ranks: MpiRanks) -> AbstractContextManager[None]:
+    remedy = "Set XDG_CACHE_HOME to a folder with room for compiled forms"
+    return writing(cache_folder(), ranks, remedy)
+
+
 @contextmanager
-def _compiling() -> Iterator[None]:
+def compiling() -> Iterator[None]:
     try:
         yield
     except Exception as error:
@@ -179,8 +188,7 @@ def _compiling() -> Iterator[None]:
 def _exclusive(cache: Path, ranks: MpiRanks) -> Iterator[None]:
     """Hold the cache, and clear the marks of killed compilations, which would time this one out."""
     with ExitStack() as stack:
-        remedy = "Set XDG_CACHE_HOME to a folder with room for compiled forms"
-        with writing(cache, ranks, remedy):
+        with writing_to_cache(ranks):
             if ranks.rank == 0:
                 cache.mkdir(parents=True, exist_ok=True)
                 lock = stack.enter_context((cache / "lock").open("a"))

@@ -16,7 +16,7 @@ from petsc4py import PETSc
 from rislab.fem.assembly.unknowns import Unknowns
 from rislab.fem.meshes.memory import factor_fits
 from rislab.fem.owning import owned
-from rislab.fem.solvers import factors, options
+from rislab.fem.solvers import choice, factors, options
 from rislab.fem.solvers.equilibrium_block import EquilibriumBlock
 from rislab.system.ranks import Indices, Mask, Vector
 
@@ -127,12 +127,12 @@ class BlockPreconditioner:
         self._scale, self._rescaled_for = scale[self._places], -1
         if self._states is None and self.has_states:
             places = np.setdiff1d(np.arange(unknowns.size), self._places)
-            defaults = options.states_defaults(unknowns)
+            defaults = choice.for_states_block(unknowns)
             self._states = _Part(self._stack, matrix, places, self._prefix + "states_", defaults)
         if self._patch is None and self._marks is not None:
             places = np.flatnonzero(self._marks)
-            defaults = options.direct_defaults(unknowns, unknowns.comm.allreduce(len(places)))
             prefix = self._prefix + "moving_"
+            defaults = choice.direct(unknowns, unknowns.comm.allreduce(len(places)), prefix)
             self._patch = _Part(self._patch_stack, matrix, places, prefix, defaults)
         if self._patch and self._is_direct:
             self._patch.renew()

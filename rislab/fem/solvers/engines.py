@@ -1,8 +1,6 @@
 """The engines of one run, and the operator V that they share."""
 
-from collections.abc import Callable
 from contextlib import ExitStack
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,12 +10,14 @@ from rislab.fem.assembly.matrices import Entries, SparseMatrix
 from rislab.fem.assembly.unknowns import Unknowns, lives_on_cells
 from rislab.fem.owning import owned
 from rislab.fem.ranks import MpiRanks
-from rislab.fem.solvers import options
+from rislab.fem.solvers import choice, options
 from rislab.fem.solvers.blocks import BlockPreconditioner
+from rislab.fem.solvers.choice import Method
 from rislab.fem.solvers.condensation import CondensedSystem
 from rislab.fem.solvers.equilibrium_block import EquilibriumBlock
 from rislab.fem.solvers.fieldwise import Fieldwise
-from rislab.fem.solvers.linear import Linear
+from rislab.fem.solvers.linear import Linear, Whole
+from rislab.fem.solvers.multigrid import ByDegrees
 from rislab.fem.solvers.patches import Patches
 from rislab.fem.solvers.snes import SnesEngine
 from rislab.fem.solvers.supports import rigid_motions
@@ -31,7 +31,7 @@ from rislab.system.ranks import Mask, Vector
 
 # Krylov tolerances. Newton's own error swamps a tighter one, unless the problem is quadratic.
 _NONLINEAR_FORCING, _QUADRATIC_FORCING = (1e-3, 0.1), (1e-9, 1e-9)
-_FIELDWISE_FORCING = 1e-5, 1e-5  # for an equilibrium, where each further digit costs as much
+_ITERATIVE_FORCING = 1e-5, 1e-5  # for an equilibrium, where each further digit costs as much
 # Perfect plasticity need not have one plastic strain. This much stiffness chooses the least.
 _SLACK_ON_CELLS = 1e-9
 
@@ -77,17 +77,13 @@ class Engines(Algebra):
             )
             check_metric(operator, np.where(held, 0.0, lumped > 0), ranks)
             self.metric = Metric(operator.diagonal(), operator.apply)
-        self.engine = self._engine(
-            "", self._whole_system(), unknowns, by_fields=statement.nodal is None
-        )
+        self.engine = self._engine("", self._whole_system(), unknowns)
         if equilibrium := statement.equilibrium:
             hessian = owned(stack, hessian_of(equilibrium, statement.hessian, []))
             system = System(stack, equilibrium, hessian, np.zeros(equilibrium.size))
-            self.of_equilibrium = self._engine(
-                "equilibrium_", system, equilibrium, self.engine.borders
-            )
+            self.of_equilibrium = self._engine("equilibrium_", system, equilibrium)
         has_norms = any(state.has_norm for state in statement.states)
-        if self.engine.borders and self.metric.lumped and not has_norms:
+        if choice.has_patches(statement) and self.metric.lumped and not has_norms:
             self.patch = Patches(statement, lumped, self._focus, ranks, stack).around
 
     def _focus(self, marks: Mask | None) -> None:
@@ -101,34 +97,28 @@ class Engines(Algebra):
         """The equilibrium takes that of the increment, unless the user has given it options."""
         equilibrium, prefix = self._statement.equilibrium, options.PREFIX + name
         assert equilibrium is not None
-        if name == "equilibrium_" and not options.given(prefix + "further_"):
+        if name == "equilibrium_" and not options.of_user(prefix + "further_"):
             return self._equilibrium_blocks[""]
         motions = rigid_motions(equilibrium, equilibrium.fields, self._ranks)[1]
         self._equilibrium_blocks[name] = EquilibriumBlock(self._stack, prefix, equilibrium, motions)
         return self._equilibrium_blocks[name]
 
-    def _engine(
-        self, name: str, system: System, unknowns: Unknowns, by_fields: bool = False
-    ) -> SnesEngine:
-        """With `by_fields`, a large system gets the block preconditioner."""
-        prefix, equilibrium, ranks = options.PREFIX + name, self._statement.equilibrium, self._ranks
+    def _engine(self, name: str, system: System, unknowns: Unknowns) -> SnesEngine:
+        prefix, stack, ranks = options.PREFIX + name, self._stack, self._ranks
+        method = Method.WHOLE if name == "distance_" else choice.method(self._statement, prefix)
 
-        def fieldwise(jacobian: Any) -> Fieldwise:
-            solver = self._equilibrium_block(name)
-            blocks = BlockPreconditioner(self._stack, prefix, jacobian, unknowns, solver)
-            return Fieldwise(jacobian, blocks, ranks)
+        def linear(jacobian: Any) -> Linear:
+            if method == Method.BY_FIELDS:
+                solver = self._equilibrium_block(name)
+                blocks = BlockPreconditioner(stack, prefix, jacobian, unknowns, solver)
+                return Fieldwise(jacobian, blocks, ranks)
+            if method == Method.BY_DEGREES:
+                return ByDegrees(stack, jacobian, system.unknowns)
+            return Whole(stack, jacobian, choice.for_whole(system.unknowns, prefix))
 
-        whole = self._statement.unknowns
-        by_fields = by_fields and equilibrium is not None and options.goes_by_fields(whole, prefix)
-        linear: Callable[[Any], Linear] | None = fieldwise if by_fields else None
-        if self._statement.nodal and options.goes_by_degrees(system.unknowns, prefix):
-            from rislab.fem.solvers.multigrid import ByDegrees  # SciPy is slow to import
-
-            linear = partial(ByDegrees, self._stack, unknowns=system.unknowns)
-        forcing = _QUADRATIC_FORCING if name else _NONLINEAR_FORCING
-        if name and linear:
-            forcing = _FIELDWISE_FORCING
-        return SnesEngine(self._stack, prefix, system, unknowns.write, ranks.work, forcing, linear)
+        forcing = _QUADRATIC_FORCING if method == Method.WHOLE else _ITERATIVE_FORCING
+        forcing = forcing if name else _NONLINEAR_FORCING
+        return SnesEngine(stack, prefix, system, unknowns.write, ranks.work, forcing, linear)
 
     def _whole_system(self) -> System:
         statement, unknowns = self._statement, self._statement.unknowns
@@ -154,7 +144,7 @@ class Engines(Algebra):
         system = self._whole_system()
         if self._anchors is not None:
             system.anchor(self._anchors)
-        return self._engine("curvature_", system, self._statement.unknowns, self.engine.borders)
+        return self._engine("curvature_", system, self._statement.unknowns)
 
     def anchor(self, anchors: Mask) -> None:
         """See `Hessian.anchor`."""

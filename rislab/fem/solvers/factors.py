@@ -9,23 +9,40 @@ from petsc4py import PETSc
 
 from rislab.errors import SolveError
 from rislab.fem.owning import owned
+from rislab.fem.solvers.choice import OWN_FACTOR
+from rislab.fem.solvers.cholesky.factor import Cholesky
 from rislab.fem.solvers.options import WORKSPACE, Defaults
+
+LEAST_SHARE = 1e-6  # of one mode in a random force
 
 
 class Preconditioner:
     """Of one matrix, with these defaults. It lives until `stack` closes."""
 
     def __init__(
-        self, stack: ExitStack, prefix: str, values: Mapping[str, str], matrix: Any
+        self,
+        stack: ExitStack,
+        prefix: str,
+        values: Mapping[str, str],
+        matrix: Any,
+        entry: type[np.floating] = np.float64,
     ) -> None:
+        """`entry` is the type in which rislab's own factor is stored."""
         self.pc, self._matrix = owned(stack, PETSc.PC().create(matrix.comm)), matrix
         self.pc.setOptionsPrefix(prefix)
         self._defaults = Defaults(stack, prefix, values)
         self.pc.setOperators(matrix)
         self.pc.setFromOptions()
+        if values is OWN_FACTOR:
+            install_own(self.pc, matrix, entry)
 
     def renew(self) -> None:
         set_up(self.pc, self._defaults, self._matrix, self._matrix)
+
+
+def install_own(pc: Any, matrix: Any, entry: type[np.floating] = np.float64) -> None:
+    pc.setType("python")
+    pc.setPythonContext(Cholesky(matrix, entry))
 
 
 def set_up(pc: Any, defaults: Defaults, *operators: Any) -> None:
@@ -45,6 +62,8 @@ def set_up(pc: Any, defaults: Defaults, *operators: Any) -> None:
 
 def negative_pivots(pc: Any, or_zero: bool = True) -> int:
     """Of a Cholesky factor. Any other preconditioner shows none."""
+    if pc.getType() == "python" and isinstance(own := pc.getPythonContext(), Cholesky):
+        return own.negatives
     if pc.getType() != "cholesky":
         return 0
     if (failure := _failure(pc)) == PETSc.PC.FailedReason.FACTOR_OUTMEMORY:

@@ -24,7 +24,7 @@ class Fieldwise(Linear):
 
     def __init__(self, jacobian: Any, blocks: BlockPreconditioner, ranks: Ranks) -> None:
         self.operators, self.defaults = (jacobian, jacobian), {}
-        cost = 2 * MULTIGRID_COST if blocks.equilibrium.is_multigrid else 2 * FACTOR_COST
+        cost = 2 * MULTIGRID_COST if blocks.equilibrium.is_multigrid else FACTOR_COST // 2
         self._blocks, self._ranks, self._reuse = blocks, ranks, Reuse(cost, _SCATTER)
         self._border: Border | None = None
         self._marks: Mask | None = None
@@ -145,7 +145,7 @@ class Fieldwise(Linear):
             return not self.negative_eigenvalues()
         if not self.finds_curvature:
             return None
-        self.aim_at(options.LEAST_SHARE, own=True)
+        self.aim_at(factors.LEAST_SHARE, own=True)
         self._work.curvature_iterations += (
             count := factors.solve_for_noise(self._ksp, self._random)
         )

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from rislab.fem.assembly.unknowns import Unknowns
-from rislab.fem.solvers import factors, options
+from rislab.fem.solvers import choice, factors, options
 from rislab.fem.solvers.reuse import FACTOR_COST, MULTIGRID_COST, Reuse
 from rislab.system.engine import Border
 from rislab.system.ranks import Mask, Vector, Work
@@ -85,11 +84,11 @@ class Linear(ABC):
 class Whole(Linear):
     """One of PETSc's preconditioners, on a copy of some earlier Jacobian."""
 
-    def __init__(self, stack: ExitStack, jacobian: Any, unknowns: Unknowns) -> None:
+    def __init__(self, stack: ExitStack, jacobian: Any, defaults: choice.Options) -> None:
         copy = jacobian.duplicate()
         stack.callback(copy.destroy)
         options.declare_symmetric(copy)
-        self.operators, self.defaults = (jacobian, copy), options.solver_defaults(unknowns)
+        self.operators, self.defaults = (jacobian, copy), defaults
         self._negatives: int | None = None  # of the factor's pivots, once counted
 
     def attach(self, ksp: Any, pc: Any, defaults: options.Defaults, work: Work) -> None:
@@ -101,9 +100,13 @@ class Whole(Linear):
         self._is_multigrid = pc.getType() in ("gamg", "mg")
         cost = MULTIGRID_COST if self._is_multigrid else FACTOR_COST
         self._reuse = Reuse(0 if ksp.getType() == "preonly" else cost)
-        self.counts_inertia = pc.getType() == "cholesky" and options.counts_inertia(
-            prefix, pc.getFactorSolverType() or "petsc"
-        )
+        if self.defaults is choice.OWN_FACTOR:
+            factors.install_own(pc, self.operators[1])
+            self.counts_inertia = True
+        elif pc.getType() == "cholesky":
+            self.counts_inertia = options.counts_inertia(
+                prefix, pc.getFactorSolverType() or "petsc"
+            )
         self.finds_curvature = self.counts_inertia or self._is_multigrid
 
     def update(self, scale: Vector, hessian_is_new: bool) -> None:

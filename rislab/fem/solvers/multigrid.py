@@ -16,7 +16,7 @@ from rislab.fem.assembly.matrices import global_nodes
 from rislab.fem.assembly.unknowns import Unknowns
 from rislab.fem.owning import owned
 from rislab.fem.ranks import MpiRanks
-from rislab.fem.solvers import factors, options
+from rislab.fem.solvers import choice, factors, options
 from rislab.fem.solvers.linear import Whole
 from rislab.fem.solvers.supports import attach_motions, rigid_motions
 from rislab.system.ranks import Vector
@@ -25,8 +25,8 @@ from rislab.system.ranks import Vector
 class ByDegrees(Whole):
     def __init__(self, stack: ExitStack, jacobian: Any, unknowns: Unknowns) -> None:
         """The `unknowns` are one vector field."""
-        super().__init__(stack, jacobian, unknowns)
-        self.defaults, self._stack = options.by_degrees_defaults(), stack
+        super().__init__(stack, jacobian, choice.by_degrees())
+        self._stack = stack
         (group,), mesh = unknowns.groups, unknowns.mesh
         linear = fem.Function(fem.functionspace(mesh, ("Lagrange", 1, (group.width,))))
         coarse = Unknowns([linear])
@@ -79,7 +79,7 @@ class ByDegrees(Whole):
         """As by fields: conjugate gradients solve for a random force only if J is definite."""
         if self._negatives:
             return False
-        self.aim_at(options.LEAST_SHARE, own=True)
+        self.aim_at(factors.LEAST_SHARE, own=True)
         self._work.curvature_iterations += factors.solve_for_noise(self._ksp, self._random)
         if self._ksp.getConvergedReason() > 0:
             return True

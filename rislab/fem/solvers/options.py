@@ -1,6 +1,5 @@
 """PETSc options: rislab's defaults, which the user's own override."""
 
-import math
 import re
 import sys
 import warnings
@@ -10,140 +9,18 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from rislab.fem.assembly.unknowns import Unknowns
-
 PREFIX = "ris_"
+_BLOCKS = ("further_", "states_", "moving_")
 
-# Above these counts of unknowns, by dimension, multigrid beats a reused factorisation.
-_DIRECT_LIMIT = {2: 50_000, 3: 8_000}
-# Below this count, weighted by the density of the rows, PETSc's own Cholesky beats MUMPS.
-_NATIVE_LIMIT = 50_000
-_WHOLE_LIMIT = 30_000  # and below this one, a factor of all fields beats the solver by fields
-_BY_DEGREES_LIMIT = 10_000  # unknowns of P2 in 3D, above which multigrid beats MUMPS
-LEAST_SHARE = 1e-6  # of one mode in a random force
-_ORDERING = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
+ORDERING = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
 
 WORKSPACE, _MOST_WORKSPACE = "mat_mumps_icntl_14", 2000  # in per cent over its own estimate
-_MUMPS = {
+MUMPS = {
     "pc_factor_mat_solver_type": "mumps",
     "mat_mumps_icntl_13": "1",  # with 24, counts the inertia
     "mat_mumps_icntl_24": "1",
     WORKSPACE: "50",
 }
-_COARSE = {"pc_type": "cholesky", **_MUMPS}  # it has an inertia, and bears empty aggregates
-
-
-def solver_defaults(unknowns: Unknowns) -> dict[str, str]:
-    """The preconditioner for a whole system. There multigrid serves single scalar fields only."""
-    count, dimension = unknowns.global_size, unknowns.mesh.topology.dim
-    scalar = sum(group.width for group in unknowns.groups) == 1
-    if scalar and dimension > 1 and count > _DIRECT_LIMIT[dimension]:
-        return {
-            "pc_type": "gamg",
-            "pc_use_amat": "false",
-            "pc_gamg_reuse_interpolation": "false",  # the active set changes the graph
-        }
-    return direct_defaults(unknowns, count)
-
-
-def direct_defaults(unknowns: Unknowns, count: float) -> dict[str, str]:
-    """For `count` of these unknowns."""
-    if unknowns.comm.size == 1 and count * unknowns.row_density**2 < _NATIVE_LIMIT:
-        return {"pc_type": "cholesky", "pc_factor_mat_ordering_type": _ORDERING}
-    return {"pc_type": "cholesky", **_MUMPS, "mat_mumps_icntl_8": "0"}  # J is scaled already
-
-
-def given(prefix: str) -> bool:
-    return bool(of_user(prefix))
-
-
-def goes_by_fields(unknowns: Unknowns, prefix: str) -> bool:
-    """Whether a system with equilibrium fields is large, and the user has chosen no solver."""
-    large = unknowns.global_size * unknowns.row_density**2 >= _WHOLE_LIMIT
-    return large and unknowns.mesh.topology.dim > 1 and not _is_chosen(prefix)
-
-
-def goes_by_degrees(nodal: Unknowns, prefix: str) -> bool:
-    """Whether they are one large vector field of higher order in 3D, with no solver chosen."""
-    (first, *others), is_solid = nodal.fields, nodal.mesh.topology.dim == 3
-    fits = is_solid and not others and first.ufl_shape == (3,) and first.ufl_element().degree > 1
-    is_chosen = _is_chosen(prefix) or _is_chosen(PREFIX)
-    return fits and nodal.global_size > _BY_DEGREES_LIMIT and not is_chosen
-
-
-def _is_chosen(prefix: str) -> bool:
-    starts = ("pc_", "mat_", "ksp_type", "ksp_norm")
-    return any(name.startswith(starts) for name in of_user(prefix))
-
-
-def needs_multigrid(equilibrium: Unknowns, prefix: str) -> bool:
-    is_large = equilibrium.global_size > _DIRECT_LIMIT[equilibrium.mesh.topology.dim]
-    return of_user(prefix).get("pc_type", "gamg" if is_large else "") == "gamg"
-
-
-def keeps_blocks_definite(prefix: str) -> bool:
-    """Whether the preconditioner by fields is definite or knows that it is not, as by default."""
-    names = [
-        name for block in ("further_", "states_", "moving_") for name in of_user(prefix + block)
-    ]
-    return not any("pc_type" in name or "pc_factor_" in name for name in names)
-
-
-def gains_by_twin(equilibrium: Unknowns, prefix: str) -> bool:
-    """Whether to solve with PETSc's LU in blocks. It is thrice as fast, but tells no inertia."""
-    first, *others = equilibrium.groups
-    in_blocks = first.width > 1 and not others and equilibrium.mesh.topology.dim == 2
-    serial = equilibrium.comm.size == 1 and not needs_multigrid(equilibrium, prefix)
-    return in_blocks and serial and not given(prefix)
-
-
-def twin_defaults() -> dict[str, str]:
-    return {"pc_type": "lu", "pc_factor_mat_ordering_type": _ORDERING}
-
-
-def equilibrium_defaults(equilibrium: Unknowns, prefix: str, has_twin: bool) -> dict[str, str]:
-    """For their block. If a factor serves many solves, PETSc's own is the faster."""
-    if not needs_multigrid(equilibrium, prefix):
-        return direct_defaults(equilibrium, math.inf if has_twin else equilibrium.global_size / 4)
-    return _aggregation(equilibrium.mesh.topology.dim)
-
-
-def by_degrees_defaults() -> dict[str, str]:
-    return {
-        "pc_type": "mg",
-        "pc_mg_levels": "2",
-        "pc_use_amat": "false",
-        "mg_levels_pc_type": "pbjacobi",
-        "mg_levels_ksp_max_it": "2",
-        "mg_levels_esteig_ksp_type": "cg",
-        "mg_levels_esteig_ksp_max_it": "20",
-        **{f"mg_coarse_{name}": value for name, value in _aggregation(3).items()},
-        "mg_coarse_mg_levels_ksp_max_it": "2",
-    }
-
-
-def _aggregation(dimension: int) -> dict[str, str]:
-    return {
-        **{f"mg_coarse_{name}": value for name, value in _COARSE.items()},
-        "pc_type": "gamg",
-        "pc_gamg_reuse_interpolation": "false",
-        "pc_gamg_threshold": "0.02",  # keeps aggregates from straddling a soft layer
-        "pc_gamg_coarse_eq_limit": "1000",
-        # On a graded mesh ten miss the greatest eigenvalue, and the cycle is then indefinite.
-        "pc_gamg_esteig_ksp_max_it": "30",
-        "mg_levels_ksp_max_it": "2" if dimension == 2 else "1",
-    }
-
-
-def states_defaults(unknowns: Unknowns) -> dict[str, str]:
-    levels = "2" if unknowns.mesh.topology.dim == 2 else "0"
-    return {"pc_type": "bjacobi", "sub_pc_type": "icc", "sub_pc_factor_levels": levels}
-
-
-def patch_limit(unknowns: Unknowns) -> float:
-    """The most unknowns whose factor costs less than an iteration on all."""
-    share = 0.3 if unknowns.mesh.topology.dim == 2 else 0.08
-    return min(share * unknowns.global_size, _DIRECT_LIMIT[2])
 
 
 def declare_symmetric(matrix: Any) -> None:
@@ -162,9 +39,9 @@ class Defaults:
         """They are withdrawn when `stack` closes."""
         chosen, usual = of_user(prefix), values.get("pc_type", "")
         if (kind := chosen.get("pc_type", usual)) != usual:
-            values = _MUMPS if kind in ("lu", "cholesky") else {}
+            values = MUMPS if kind in ("lu", "cholesky") else {}
         elif chosen.get("pc_factor_mat_solver_type") == "mumps":
-            values = {**_MUMPS, **values}
+            values = {**MUMPS, **values}
         self.prefix = prefix
         self.values = {name: value for name, value in values.items() if name not in chosen}
         stack.callback(self._withdraw)
@@ -207,10 +84,27 @@ def of_user(prefix: str) -> dict[str, str]:
     return {name: value for name, value in options.items() if (prefix + name, value) not in ours}
 
 
+def is_chosen(prefix: str) -> bool:
+    """Whether the user has chosen a solver, or tuned PETSc's."""
+    starts = ("pc_", "mat_", "ksp_type", "ksp_norm")
+    return any(name.startswith(starts) for name in of_user(prefix))
+
+
+def tunes_blocks() -> bool:
+    """Whether the user has given options to the preconditioner by fields."""
+    return any(name.removeprefix("equilibrium_").startswith(_BLOCKS) for name in of_user(PREFIX))
+
+
+def keeps_blocks_definite(prefix: str) -> bool:
+    """Whether the preconditioner by fields is definite or knows that it is not, as by default."""
+    names = [name for block in _BLOCKS for name in of_user(prefix + block)]
+    return not any("pc_type" in name or "pc_factor_" in name for name in names)
+
+
 def counts_inertia(prefix: str, package: str) -> bool:
     """Whether a Cholesky factor is that of the matrix itself, and tells the signs of its pivots."""
     harmless = ("pc_factor_mat_solver_type", "pc_factor_mat_ordering_type")
-    usual = {**_MUMPS, "mat_mumps_icntl_8": "0"}
+    usual = {**MUMPS, "mat_mumps_icntl_8": "0"}
     altered = any(
         name.startswith(("pc_factor_", "mat_mumps_"))
         and name not in (*harmless, WORKSPACE)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 
 import numpy as np
 from dolfinx import fem
@@ -11,7 +12,8 @@ from rislab.fem.assembly.region import Neighbours, Region
 from rislab.fem.assembly.unknowns import Group
 from rislab.fem.owning import owned
 from rislab.fem.ranks import MpiRanks
-from rislab.fem.solvers import options
+from rislab.fem.solvers import choice, options
+from rislab.fem.solvers.linear import Whole
 from rislab.fem.solvers.snes import SnesEngine
 from rislab.fem.solvers.systems import System
 from rislab.fem.statement.statement import Statement
@@ -37,7 +39,7 @@ class Patches:
         self._unknowns = unknowns = statement.unknowns
         self._neighbours = Neighbours(unknowns)
         self._width = sum(group.width for group in unknowns.groups)
-        self._greatest = options.patch_limit(unknowns)
+        self._greatest = choice.greatest_patch(unknowns)
         self._stack = stack.enter_context(ExitStack())
         self._current: tuple[Region, Patch] | None = None
 
@@ -80,6 +82,7 @@ class Patches:
         hessian = owned(stack, hessian_of(region, source, []))
         system = System(stack, region, hessian, self._lumped[region.places])
         prefix = options.PREFIX + "patch_"
-        engine = SnesEngine(stack, prefix, system, region.write, Work(), _FORCING)
+        linear = partial(Whole, stack, defaults=choice.for_whole(region, prefix))
+        engine = SnesEngine(stack, prefix, system, region.write, Work(), _FORCING, linear)
         evaluate = statement.derivatives.on_region(region)
         return region, Patch(region.places, whole.write, evaluate, engine)

@@ -16,7 +16,7 @@ from petsc4py import PETSc
 from rislab.errors import InputError, RislabError, StepFailure
 from rislab.fem.owning import owned
 from rislab.fem.solvers import options
-from rislab.fem.solvers.linear import Linear, Whole
+from rislab.fem.solvers.linear import Linear
 from rislab.fem.solvers.systems import System
 from rislab.system.constants import MAX_ITERATIONS, TOLERANCE
 from rislab.system.engine import Blocks, Border, Iteration
@@ -36,12 +36,11 @@ class SnesEngine:
         write: Callable[[Vector], None],
         work: Work,
         forcing: tuple[float, float],
-        linear: Callable[[Any], Linear] | None = None,
+        linear: Callable[[Any], Linear],
     ) -> None:
         """`write` puts unknowns into the fields. `forcing` bounds the Krylov tolerance.
 
-        `linear` makes the solver for a Jacobian, unless that is one of PETSc's own. The PETSc
-        objects live until `stack` closes.
+        `linear` makes the solver for a Jacobian. The PETSc objects live until `stack` closes.
         """
         self.system, self._write, self._work = system, write, work
         self._prefix, self._forcing = prefix, forcing
@@ -52,7 +51,7 @@ class SnesEngine:
         )
         options.declare_symmetric(jacobian)
         self._x, self._f, self._b, self._y = (owned(stack, pattern.createVecLeft()) for _ in "xfby")
-        self.linear = linear(jacobian) if linear else Whole(stack, jacobian, system.unknowns)
+        self.linear = linear(jacobian)
         self.borders = self.linear.borders
 
         self._snes = owned(stack, PETSc.SNES().create(pattern.comm))

@@ -6,12 +6,13 @@ from collections.abc import Sequence
 import numpy as np
 import ufl
 from dolfinx import fem, la
-from ufl.algorithms import expand_derivatives
+from ufl.algorithms import expand_derivatives, extract_coefficients
 
 from rislab.errors import InputError
 from rislab.fem.assembly import forms
 from rislab.fem.assembly.unknowns import Unknowns
-from rislab.fem.private import holds, takes_values_from, varies_in_space
+from rislab.fem.private import holds, on_cells, takes_values_from, varies_in_space
+from rislab.fem.ranks import MpiRanks
 from rislab.fem.statement import drafts
 from rislab.system.ranks import Mask, Vector
 
@@ -63,6 +64,27 @@ def held_unknowns(unknowns: Unknowns, conditions: Sequence[Condition]) -> Mask:
     return held
 
 
+class _Shift(fem.Function):
+    """Of the held unknowns. It never changes, and the integrals that hold it are linear in it."""
+
+
+def compiled_probe(form: ufl.Form, ranks: MpiRanks) -> list[fem.Form]:
+    """A reaction's integrals are taken only over the cells at its condition."""
+    by_shift: dict[_Shift | None, list[ufl.Integral]] = {}
+    for integral in forms.with_fixed_rules(form).integrals():
+        shifts = (each for each in extract_coefficients(integral) if isinstance(each, _Shift))
+        by_shift.setdefault(next(shifts, None), []).append(integral)
+    parts = []
+    for shift, integrals in by_shift.items():
+        for part in forms.compiled(ufl.Form(integrals), ranks):
+            if shift is not None:
+                dofmap = shift.function_space.dofmap
+                is_held = shift.x.array.reshape(-1, dofmap.bs).any(axis=1)
+                part = on_cells(part, is_held[dofmap.list].any(axis=1)) or part
+            parts.append(part)
+    return parts
+
+
 def reaction(energy: ufl.Form, field: fem.Function, bc: fem.DirichletBC) -> ufl.Form:
     """A probe for the force that holds `bc`: the energy's derivative in a shift of its values.
 
@@ -70,6 +92,6 @@ def reaction(energy: ufl.Form, field: fem.Function, bc: fem.DirichletBC) -> ufl.
     """
     if not holds(field, bc):
         raise InputError("The condition is not on the field's space. Give one of its own.")
-    shift = fem.Function(field.function_space)
+    shift = _Shift(field.function_space)
     shift.x.array[:] = _listings(field.function_space, bc) > 0
     return expand_derivatives(ufl.derivative(forms.with_fixed_rules(energy), field, shift))

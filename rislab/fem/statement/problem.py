@@ -24,7 +24,7 @@ from rislab.fem.private import holds, takes_values_from
 from rislab.fem.ranks import MpiRanks
 from rislab.fem.solvers import options
 from rislab.fem.statement import accumulated, leftovers
-from rislab.fem.statement.conditions import Condition
+from rislab.fem.statement.conditions import Condition, compiled_probe
 from rislab.fem.statement.coupling import coupling
 from rislab.fem.statement.metric import MetricSource
 from rislab.fem.statement.statement import Statement
@@ -327,7 +327,7 @@ def _conditions(
 
 def _probe(name: str, probe: Any, ranks: MpiRanks) -> list[fem.Form] | Callable[[float], float]:
     if isinstance(probe, ufl.Form) and not probe.arguments():
-        return forms.compiled(forms.with_fixed_rules(probe), ranks)
+        return compiled_probe(probe, ranks)
     if isinstance(probe, ufl.Form | ufl.core.expr.Expr) or not callable(probe):
         raise InputError(
             f"The probe {name!r} is not usable. Give a scalar form, such as z * dx, or a function "
