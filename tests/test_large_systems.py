@@ -15,6 +15,7 @@ from fem_support import WORLD, greatest, on_side, petsc_options, state_and_time,
 import rislab
 from rislab.examples import notched_tension, twisting_crack
 from rislab.fem import FormProblem
+from rislab.fem.solvers import choice
 from rislab.fracture import at1, initial_crack
 from rislab.system.noise import noise
 
@@ -31,6 +32,13 @@ def assert_same_curve(run, direct):
     np.testing.assert_allclose(run.probes["force"], direct.probes["force"], rtol=1e-4)
 
 
+def by_fields(problem, *arguments, **settings):
+    """As on a larger mesh."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setitem(choice._WHOLE_LIMIT, 2, 0)
+        return rislab.solve(problem, *arguments, **settings)
+
+
 @functools.cache
 def cracking(solve=rislab.solve):
     """Up to the middle of the jump."""
@@ -44,8 +52,9 @@ def cracking(solve=rislab.solve):
 
 @pytest.mark.long
 @pytest.mark.parallel
-def test_a_jump_on_patches_is_that_of_a_direct_solver():
-    run, direct = cracking(), cracking(directly)
+@pytest.mark.parametrize("solve", [rislab.solve, by_fields])
+def test_a_jump_on_patches_is_that_of_a_direct_solver(solve):
+    run, direct = cracking(solve), cracking(directly)
     assert run.counters["patch_iterations"] > 0 == direct.counters["patch_iterations"]
     assert_same_curve(run, direct)
     np.testing.assert_allclose(run.curvature[1:], direct.curvature[1:], rtol=0.05, atol=0.02)
@@ -53,7 +62,7 @@ def test_a_jump_on_patches_is_that_of_a_direct_solver():
 
 @pytest.mark.long
 def test_the_work_up_to_mid_jump_is_capped():
-    run = cracking()
+    run = cracking(by_fields)
     caps = {"factorisations": 15, "newton_iterations": 120, "linear_iterations": 900}
     for name, cap in {**caps, "curvature_iterations": 1100, "patch_iterations": 110}.items():
         assert run.counters[name] <= cap, name
@@ -89,7 +98,7 @@ def strip(cells, degree=1, nu=0.0, ell=0.3, comm=WORLD):
 @pytest.mark.parallel
 def test_the_iterative_solver_leaves_a_bifurcation_as_a_direct_one_does():
     settings = {"rtol": 1e-2, "stop": lambda step: step.t > 1.3 or step.regime == "jump"}
-    run = rislab.solve(strip(44, ell=0.5), 1.5, **settings)
+    run = by_fields(strip(44, ell=0.5), 1.5, **settings)
     alone = directly(strip(44, ell=0.5, comm=MPI.COMM_SELF), 1.5, **settings)
     assert run.probes["moment"][-1] == pytest.approx(alone.probes["moment"][-1], rel=1e-3)
     assert run.bifurcations[0].t == pytest.approx(np.pi * np.sqrt(2 / 3) * 0.5, rel=0.03)
@@ -106,7 +115,7 @@ def test_an_iterative_solver_sees_an_equilibrium_field_buckle(cell, cells):
     foot = fem.dirichletbc(0.0, on_side(angle.function_space, 0, 0), angle.function_space)
     held = [foot, fem.dirichletbc(0.0, on_side(z.function_space, 0, 0), z.function_space)]
     problem = FormProblem(energy, z, t, rislab.L1(1.0), held, equilibrium=[angle])
-    run = rislab.solve(problem, 1.8540746773**2, tau=1.8)  # the elastica's tip points sideways
+    run = by_fields(problem, 1.8540746773**2, tau=1.8)  # the elastica's tip points sideways
     assert run.bifurcations
     assert greatest(abs(angle.x.array)) == pytest.approx(np.pi / 2, rel=5e-3)
 
@@ -211,7 +220,7 @@ def test_an_interrupt_within_petsc_comes_out_as_itself():
     try:
         for delay in (0.01, 0.02, 0.03, 0.04):  # noqa: B007
             with pytest.raises(KeyboardInterrupt):
-                rislab.solve(problem, 6.0, tau=2.0, stop=arm)
+                by_fields(problem, 6.0, tau=2.0, stop=arm)
     finally:
         signal.setitimer(signal.ITIMER_VIRTUAL, 0)
         signal.signal(signal.SIGVTALRM, before)

@@ -190,7 +190,7 @@ def test_a_sweep_does_not_use_up_the_communicators(problems, runs):
         for _ in range(problems):
             problem = perforated_plate.problem(1)
             for _ in range(runs):
-                rislab.solve(problem, 0.1, tau=0.1)
+                rislab.solve(problem, 0.1, tau=0.1, load_spacing=0.1, stability=False)
             left.append(free_communicators())
     finally:
         gc.enable()

@@ -13,6 +13,7 @@ import numpy as np
 
 from rislab.errors import NOT_FINITE, StepFailure
 from rislab.increment import rounding
+from rislab.increment.front import Front
 from rislab.increment.subproblem import Iterate, Subproblem
 from rislab.increment.tangent import Tangent
 from rislab.system import constants as c
@@ -130,6 +131,7 @@ class Descent:
         self.current, self.error = start, self._error_of(start.residual)
         self._shifts_left, self._last_shift = shifts, 0.0
         self._fresh, self._first_was_slow = False, False
+        self._front = Front(self._problem, self._tangent)
         self._response: Vector | None = None  # of the Jacobian to the sphere's normal
         try:
             if self.error:  # else there may be no force to scale it by
@@ -191,11 +193,7 @@ class Descent:
             found = self._shifted_direction()
         previous_error = self.error
         self._search(*found)
-        if self._local and self.error > max(c.SLOW_CONTRACTION * previous_error, c.TOLERANCE):
-            if self._local.finds_patch(self.current.v, is_hard=True):
-                now, shifts = self.current, self._shifts_left
-                self.current = self._local.improve(self._problem, now, now.on_sphere, shifts)
-                self.error = self._error_of(self.current.residual)
+        self._hasten(self.error > max(c.SLOW_CONTRACTION * previous_error, c.TOLERANCE))
         tangent.stale = self.error > self._engine.stale_contraction * previous_error
         self._fresh = False
         if self.iterations == 0:
@@ -203,6 +201,17 @@ class Descent:
         self.iterations += 1
         if self._once:
             raise _Enough
+
+    def _hasten(self, is_slow: bool) -> None:
+        """Slow iterations are those of a front on its way."""
+        now = self.current
+        if self._front.crawls(now, self._plan, is_slow):
+            self.current, self._response = self._front.carried(now, self._stiffness), None
+        if is_slow and self._local and self._local.finds_patch(self.current.v, is_hard=True):
+            start, shifts = self.current, self._shifts_left
+            self.current = self._local.improve(self._problem, start, start.on_sphere, shifts)
+        if self.current is not now:
+            self.error = self._error_of(self.current.residual)
 
     def _set_jacobian(self, extra_shift: float, damping: float) -> None:
         plan, problem, self._response = self._plan, self._problem, None

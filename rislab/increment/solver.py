@@ -93,8 +93,8 @@ class Solver:
             self._between = last = x, y, share, x + share * (y - x)
         return last[3]
 
-    def point(self, t: float, x: Vector) -> Point:
-        return Point.of(t, self.reach(t, x), self.ranks)
+    def point(self, t: float, x: Vector, reduction: float = 0.0) -> Point:
+        return Point.of(t, self.reach(t, x, reduction), self.ranks)
 
     def subproblem(self, t: float, origin: Vector, end: Vector) -> Subproblem:
         """With the history and the thresholds of a move to `end`, and their growth with it."""

@@ -94,14 +94,20 @@ class Scheme(ABC):
         course.phase, course.late = frozen if segment.multiplier > 0 else Phase.ADVANCE, 0.0
 
     def _increment(self, start: Point, t: float) -> Increment:
-        """At time `t`. A slip that goes on sets out from its lead, which makes it second order."""
+        """At time `t`. A slip that goes on sets out from its lead, which makes it second order.
+
+        Nor need its fields be at rest there, since the state will not stay.
+        """
         solver, self._lead = self.solver, None
         if t == start.t:
             return Increment(solver, start)
-        if self.course.is_smooth and solver.dissipation.initial.surfaces and not solver.snaps:
-            lead = self.predictor.lead(t - start.t)
-            increment = Increment(solver, solver.point(t, start.x + lead))
-            if self._goes_on(increment):
+        turns = bool(solver.dissipation.initial.surfaces)
+        is_rough = bool(self._settings.rtol) and solver.energy.has_equilibrium_fields
+        if self.course.is_smooth and (turns or is_rough) and not solver.snaps:
+            lead = self.predictor.lead(t - start.t) if turns else None
+            origin = start.x if lead is None else start.x + lead
+            increment = Increment(solver, solver.point(t, origin, c.GUESS_REDUCTION * is_rough))
+            if self._goes_on(increment) and not (is_rough and increment.stays):
                 self._lead = lead
                 return increment
         return Increment(solver, solver.point(t, start.x))

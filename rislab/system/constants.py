@@ -5,7 +5,7 @@ TOLERANCE = 1e-8  # of the forces that act: half the digits, which one more iter
 OWN_TOLERANCE = 1e-5  # of an unknown's own threshold, so that a strong region hides no weak one
 MAX_CONTRAST = 1e6  # beyond it, that would ask for less than the strong region's rounding
 ROUNDING = 16 * 2.0**-52  # of a sum of some tens of terms
-MAX_ITERATIONS = 60  # a front of slip crosses one layer of nodes in each
+MAX_ITERATIONS = 60  # twice what a front of slip takes to cross a thousand layers of nodes
 ARMIJO = 1e-4  # the usual share of the predicted descent
 MAX_HALVINGS = 30  # of a length, or doublings of a shift: nine digits, which is past TOLERANCE
 LEAST_DAMPING = 1e-9  # of equilibrium fields in a shift: below TOLERANCE, so it starts unfelt
@@ -21,7 +21,8 @@ THRESHOLD_TOLERANCE = 10 * TOLERANCE  # Newton's own error must not keep their i
 ANDERSON_DEPTH = 4  # more rounds back are too far from linear to help
 THRESHOLD_RETREAT = 8  # of an estimate from which a steep law's tangent holds a driven node
 
-# Patches
+# Patches and fronts
+FRONT_PATIENCE = 4  # layers, within which most fronts have arrived by themselves
 PATCH_SHARE = 0.1  # of the greatest move: what moves less is held, and the patch no more exact
 SLOW_CONTRACTION = 0.2  # Newton's method contracts less only while a front is on its way
 

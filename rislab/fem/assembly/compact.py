@@ -19,6 +19,19 @@ def hessian_of(unknowns: Unknowns, source: BlockSource, room: list[Entries]) -> 
     return Hessian(unknowns, source, room)
 
 
+def hessian_on_cells(unknowns: Unknowns, source: BlockSource, by_cell: Indices) -> Hessian:
+    """With room for all couplings within each cell, whose global unknowns are a row."""
+    first, *others = unknowns.groups
+    compiled, constant = source(first, first)
+    if compiled and not others:
+        form = BilinearForm(compiled, constant)
+        gaps = unknowns.comm.allreduce(np.count_nonzero(form.places(first, first) < 0))
+        if not gaps and (compact := _Compact.of(unknowns, form)):
+            return compact
+    rows, columns = np.broadcast_arrays(by_cell[:, :, None], by_cell[:, None, :])
+    return Hessian(unknowns, source, [Entries(rows.ravel(), columns.ravel(), np.empty(0))])
+
+
 class _Compact(Hessian):
     """PETSc's matrix lies on arrays of ours, into which the rows of DOLFINx's blocks are copied."""
 

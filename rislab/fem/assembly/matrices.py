@@ -32,7 +32,7 @@ class BilinearForm:
 
     def __init__(self, parts: list[fem.Form], constant: bool = False) -> None:
         self._parts = [(form, Packer(form)) for form in parts]
-        self._constant, self._assembled = constant, False
+        self.is_constant, self._assembled = constant, False
         pattern = fem.create_sparsity_pattern(parts[0])
         for form in parts[1:]:
             fem.build_sparsity_pattern(pattern, form)
@@ -41,7 +41,7 @@ class BilinearForm:
 
     def assemble(self) -> bool:
         """Returns whether the values may have changed."""
-        if self._constant and self._assembled:
+        if self.is_constant and self._assembled:
             return False
         self.matrix.data.fill(0.0)
         for form, packer in self._parts:
@@ -57,6 +57,17 @@ class BilinearForm:
         """The row and the column of each block of entries."""
         starts = self.matrix.indptr
         return np.repeat(np.arange(len(starts) - 1), np.diff(starts)), self.matrix.indices
+
+    def places(self, rows: Group, columns: Group) -> Indices:
+        """For each owned cell, of the blocks between its nodes. It is −1 where there is none."""
+        count = rows.mesh.topology.index_map(rows.mesh.topology.dim).size_local
+        of_rows, of_columns = (g.dofmap.list[:count].astype(np.int64) for g in (rows, columns))
+        stride = int(max(self.matrix.indices.max(initial=0), of_columns.max(initial=0))) + 1
+        own_rows, own_columns = self.local_nodes()
+        present = np.append(own_rows * stride + own_columns, np.iinfo(np.int64).max)
+        wanted = of_rows[:, :, None] * stride + of_columns[:, None, :]
+        places = np.searchsorted(present, wanted)
+        return np.where(present[places] == wanted, places, -1)
 
     def entries(self, unknowns: Unknowns, rows: Group, columns: Group) -> Entries:
         """On the first components of two groups. `values` is a view, which assembly renews."""
@@ -97,6 +108,10 @@ class SparseMatrix:
         self._input, self._output = self.petsc.createVecs()
         self._update()
 
+    @property
+    def is_constant(self) -> bool:
+        return True
+
     def _update(self) -> None:
         self.petsc.setValuesCOO(
             np.concatenate(self._values, axis=None), PETSc.InsertMode.INSERT_VALUES
@@ -120,12 +135,14 @@ class SparseMatrix:
 
 
 class Hessian(SparseMatrix):
+    _forms: list[BilinearForm]
     _anchors: Mask | None = None
     _is_anchored = True
 
     def __init__(self, unknowns: Unknowns, source: BlockSource, room: list[Entries]) -> None:
         """`room` is further entries for the sparsity pattern."""
-        self._forms, parts = [], [each._replace(values=np.zeros(len(each.rows))) for each in room]
+        self._forms = []
+        parts = [each._replace(values=np.broadcast_to(0.0, len(each.rows))) for each in room]
         for rows, columns in itertools.combinations_with_replacement(unknowns.groups, 2):
             compiled, constant = source(rows, columns)
             if compiled:
@@ -134,6 +151,10 @@ class Hessian(SparseMatrix):
                 if rows is not columns:
                     parts.append(Entries(parts[-1].columns, parts[-1].rows, parts[-1].values))
         super().__init__(unknowns, parts)
+
+    @property
+    def is_constant(self) -> bool:
+        return all(form.is_constant for form in self._forms)
 
     def anchor(self, anchors: Mask) -> None:
         """Double the diagonal entry of some unknowns from now on, to stop a free rigid motion."""

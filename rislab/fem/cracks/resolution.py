@@ -40,10 +40,9 @@ class CrackWatch:
         self._watched = []
         for alpha in (each for each in states if is_p1(each.ufl_element())):
             if scales := crack_scales.in_use(alpha, energy):
-                mesh, nodes = alpha.function_space.mesh, alpha.function_space.dofmap.list
+                mesh = alpha.function_space.mesh
                 ell = np.max([in_cells(each.ell, mesh) for each in scales], axis=0)
-                points = mesh.geometry.x[mesh.geometry.dofmaps[0][:, : nodes.shape[1]]]
-                self._watched.append((alpha, alpha.x.array[nodes], points, ell))
+                self._watched.append((alpha, alpha.x.array.copy(), ell))
 
     @property
     def is_on(self) -> bool:
@@ -51,11 +50,13 @@ class CrackWatch:
 
     def check(self) -> None:
         """For what the states hold."""
-        for alpha, initial, points, ell in self._watched:
-            values = alpha.x.array[alpha.function_space.dofmap.list]
-            cells = np.any((values > _BROKEN) & (values > initial), axis=1)
-            cells[cells] = np.ptp(values[cells], axis=1) > _STEEP
-            widths = _widths(points[cells], values[cells]) / ell[cells]
+        for alpha, initial, ell in self._watched:
+            values, nodes = alpha.x.array, alpha.function_space.dofmap.list
+            cells = ((values > _BROKEN) & (values > initial))[nodes].any(axis=1)
+            cells[cells] = np.ptp(values[nodes[cells]], axis=1) > _STEEP
+            geometry = alpha.function_space.mesh.geometry
+            points = geometry.x[geometry.dofmaps[0][cells, : nodes.shape[1]]]
+            widths = _widths(points, values[nodes[cells]]) / ell[cells]
             widest = self._ranks.max(widths.max(initial=0.0))
             # The crack may cross a square or a cube along its diagonal.
             if widest > _COARSEST * math.sqrt(alpha.function_space.mesh.topology.dim):

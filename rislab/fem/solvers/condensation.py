@@ -5,18 +5,21 @@ tangent, of the size of the displacement.
 """
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, suppress
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
-from rislab.fem.assembly.matrices import BilinearForm, BlockSource, Entries, Hessian, global_nodes
+from rislab.fem.assembly.compact import hessian_on_cells
+from rislab.fem.assembly.matrices import BilinearForm, BlockSource, global_nodes
 from rislab.fem.assembly.unknowns import Group, Unknowns, lives_on_cells
 from rislab.fem.solvers.systems import System, add_blocks
 from rislab.system.engine import Blocks
 from rislab.system.ranks import Indices, Mask, Vector
+
+_BATCH = 512
 
 
 class _CellBlock:
@@ -24,25 +27,21 @@ class _CellBlock:
 
     def __init__(self, form: BilinearForm, rows: Group, columns: Group, target: Vector) -> None:
         self._form, self._target = form, target
-        row_nodes, column_nodes = (
-            each.dofmap.list[: len(target)].astype(np.int64) for each in (rows, columns)
-        )
-        stride = int(max(form.matrix.indices.max(initial=0), column_nodes.max(initial=0))) + 1
-        present = np.append(
-            form.local_nodes()[0] * stride + form.local_nodes()[1], np.iinfo(np.int64).max
-        )
-        wanted = row_nodes[:, :, None] * stride + column_nodes[:, None, :]
-        self._places = np.searchsorted(present, wanted)
-        # A term on some of the cells leaves the others out.
-        self._places[present[self._places] != wanted] = len(present) - 1
-        self._shape = rows.width, columns.width
+        self._places, self._shape = form.places(rows, columns), (rows.width, columns.width)
 
-    def assemble(self) -> bool:
-        if not self._form.assemble():
-            return False
-        blocks = np.concatenate([self._form.blocks(*self._shape), np.zeros((1, *self._shape))])
-        self._target[:] = blocks[self._places].transpose(0, 1, 3, 2, 4).reshape(self._target.shape)
-        return True
+    def assemble(self) -> None:
+        self._form.assemble()
+        blocks = self._form.blocks(*self._shape)
+        for part in _in_batches(len(self._target) if len(blocks) else 0):
+            places, target = self._places[part], self._target[part]
+            # A term on some of the cells leaves the others out.
+            values = np.where((places >= 0)[..., None, None], blocks[places], 0.0)
+            target[:] = values.transpose(0, 1, 3, 2, 4).reshape(target.shape)
+
+
+def _in_batches(count: int) -> Iterator[slice]:
+    """Of cells. Temporary matrices for all at once would set the peak of the memory."""
+    return (slice(first, first + _BATCH) for first in range(0, count, _BATCH))
 
 
 def _spans(groups: list[Group]) -> list[slice]:
@@ -85,8 +84,7 @@ class CondensedSystem(System):
             ]
         )
 
-        rows, columns = np.broadcast_arrays(self._global[:, :, None], self._global[:, None, :])
-        hessian = Hessian(nodal, source, [Entries(rows.ravel(), columns.ravel(), np.empty(0))])
+        hessian = hessian_on_cells(nodal, source, self._global)
         stack.callback(hessian.destroy)
         super().__init__(stack, nodal, hessian, metric[self._kept])
         self._local_metric = metric[self._local]
@@ -97,16 +95,18 @@ class CondensedSystem(System):
             np.zeros((count, size, self._global.shape[1])),
             np.zeros((count, size, size)),
         )
-        self._blocks = []
+        self._blocks: list[_CellBlock] = []
         for group, span in zip(local, _spans(local), strict=True):
             for others, target in ((nodal.groups, self._coupling), (local, self._own)):
                 for other, other_span in zip(others, _spans(others), strict=True):
                     compiled, constant = source(group, other)
                     if compiled:
-                        form = BilinearForm(compiled, constant)
-                        self._blocks.append(
-                            _CellBlock(form, group, other, target[:, span, other_span])
-                        )
+                        part = target[:, span, other_span]
+                        block = _CellBlock(BilinearForm(compiled, constant), group, other, part)
+                        if constant:  # its matrix is not kept
+                            block.assemble()
+                        else:
+                            self._blocks.append(block)
 
     def _set_up_ghosts(self, stack: ExitStack, nodal: Unknowns) -> None:
         own = self._global - nodal.first
@@ -174,11 +174,13 @@ class CondensedSystem(System):
             own[row, slot[:, :, None], slot[:, None, :]] += matrices[chosen]
 
         self._inverse, negatives = _inverted(own)
-        self.negatives = self.unknowns.comm.allreduce(negatives)
-        coupling = self._coupling[cells] * scales[:, :, None]
-        self._response, self._scale = self._inverse @ coupling, scale[self._kept]
+        self.negatives, self._scale = self.unknowns.comm.allreduce(negatives), scale[self._kept]
+        self._response = self._coupling[cells]
         self.hessian.petsc.copy(jacobian, PETSc.Mat.Structure.SAME)
-        add_blocks(jacobian, self._global[cells], -coupling.transpose(0, 2, 1) @ self._response)
+        for part in _in_batches(len(cells)):
+            coupling = self._response[part] * scales[part, :, None]
+            self._response[part] = response = self._inverse[part] @ coupling
+            add_blocks(jacobian, self._global[cells[part]], -coupling.transpose(0, 2, 1) @ response)
         jacobian.assemble()
         self._finish(jacobian, self._scale, shift, diagonal[self._kept], nodal_blocks)
 

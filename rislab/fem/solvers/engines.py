@@ -79,7 +79,10 @@ class Engines(Algebra):
             self.metric = Metric(operator.diagonal(), operator.apply)
         self.engine = self._engine("", self._whole_system(), unknowns)
         if equilibrium := statement.equilibrium:
-            hessian = owned(stack, hessian_of(equilibrium, statement.hessian, []))
+            hessian = self.engine.system.hessian
+            fields = [list(map(id, e.fields)) for e in (self.engine.system.unknowns, equilibrium)]
+            if fields[0] != fields[1] or not hessian.is_constant:  # else one matrix serves both
+                hessian = owned(stack, hessian_of(equilibrium, statement.hessian, []))
             system = System(stack, equilibrium, hessian, np.zeros(equilibrium.size))
             self.of_equilibrium = self._engine("equilibrium_", system, equilibrium)
         has_norms = any(state.has_norm for state in statement.states)

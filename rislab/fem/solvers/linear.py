@@ -85,11 +85,14 @@ class Whole(Linear):
     """One of PETSc's preconditioners, on a copy of some earlier Jacobian."""
 
     def __init__(self, stack: ExitStack, jacobian: Any, defaults: choice.Options) -> None:
-        copy = jacobian.duplicate()
+        copy = self._like(jacobian)
         stack.callback(copy.destroy)
         options.declare_symmetric(copy)
         self.operators, self.defaults = (jacobian, copy), defaults
         self._negatives: int | None = None  # of the factor's pivots, once counted
+
+    def _like(self, jacobian: Any) -> Any:
+        return jacobian.duplicate(PETSc.Mat.DuplicateOption.SHARE_NONZERO_PATTERN)
 
     def attach(self, ksp: Any, pc: Any, defaults: options.Defaults, work: Work) -> None:
         super().attach(ksp, pc, defaults, work)
@@ -116,14 +119,13 @@ class Whole(Linear):
     def _renew(self) -> None:
         self._work.factorisations += 1
         jacobian, copy = self.operators
-        jacobian.copy(copy, PETSc.Mat.Structure.SAME)
-        self._prepare(copy)
+        self._prepare(jacobian, copy)
         factors.set_up(self._pc, self._defaults, jacobian, copy)
         self._reuse.renewed()
         self._negatives = None
 
-    def _prepare(self, matrix: Any) -> None:
-        """What PETSc cannot find from the `matrix` alone."""
+    def _prepare(self, jacobian: Any, copy: Any) -> None:
+        jacobian.copy(copy, PETSc.Mat.Structure.SAME)
 
     def improve(self) -> bool:
         if self._reuse.is_fresh:

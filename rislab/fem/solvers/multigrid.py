@@ -45,8 +45,13 @@ class ByDegrees(Whole):
         self._scale = scale
         super().update(scale, hessian_is_new)
 
-    def _prepare(self, matrix: Any) -> None:
+    def _like(self, jacobian: Any) -> Any:
+        """Smoothing takes the time of reading the matrix, and blocks need fewer indices."""
+        return jacobian.convert("baij", PETSc.Mat())
+
+    def _prepare(self, jacobian: Any, copy: Any) -> None:
         """A held unknown has the scale zero, and no part in the coarse level."""
+        jacobian.convert("baij", copy)
         is_free = self._scale > 0
         is_coarse = is_free[self._of_vertices].ravel()
         with ExitStack() as stack:
@@ -56,7 +61,7 @@ class ByDegrees(Whole):
             self._plain.copy(self._scaled, PETSc.Mat.Structure.SAME)
             self._scaled.diagonalScale(rows, columns)
             is_first = self._coarse is None
-            self._coarse = matrix.ptap(self._scaled, self._coarse)
+            self._coarse = jacobian.ptap(self._scaled, self._coarse)
             columns.array_w[:] = ~is_coarse
             self._coarse.setDiagonal(columns, PETSc.InsertMode.ADD_VALUES)
             if is_first:

@@ -1,0 +1,75 @@
+"""Carrying a front of slip across many layers of nodes at once.
+
+Newton's method frees a node only once its neighbour has moved, so a front gains one layer in each
+iteration. Here each stuck node hangs on a spring instead, which reaches the node's threshold at a
+move of `give`. The force on the front then spreads about as far as it takes to bear it, and a
+Newton step frees all nodes that it has reached. That step counts if it lowers the objective.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from rislab.increment.subproblem import Iterate, Subproblem
+from rislab.increment.tangent import Tangent
+from rislab.system import constants as c
+from rislab.system.nodal import Linearisation, clip
+from rislab.system.ranks import Mask, Vector
+
+
+class Front:
+    """Of one solve."""
+
+    def __init__(self, problem: Subproblem, tangent: Tangent) -> None:
+        self._problem, self._tangent = problem, tangent
+        self._give = 0.0  # in the units of the tangent
+        self._crawled, self._patience = 0, c.FRONT_PATIENCE
+
+    def crawls(self, now: Iterate, plan: Linearisation, is_slow: bool) -> bool:
+        """Whether it has for a while. `plan` is that of the iteration that has led to `now`."""
+        # States on cells have a slack. They do not drag their neighbours.
+        self._woken: Mask = ~plan.free & (now.residual != 0) & (self._problem.slack == 0)
+        has_grown = is_slow and self._problem.ranks.sum(np.count_nonzero(self._woken))[0]
+        self._crawled = self._crawled + 1 if has_grown else 0
+        return self._crawled >= self._patience
+
+    def carried(self, now: Iterate, stiffness: Vector) -> Iterate:
+        """`now`, unless a longer move of the front is lower. It changes the Jacobian."""
+        problem, force = self._problem, now.gradient + now.multiplier * now.normal
+        self._give = self._give or self._greatest(now.residual / stiffness)
+        give = self._give * self._tangent.unit
+
+        def plan_at(v: Vector) -> Linearisation:
+            dissipation, limits = problem.dissipation, problem.limits
+            residual = dissipation.residual(v, force, limits)
+            return dissipation.linearise(v, force, residual, stiffness, limits, cautious=True)
+
+        plan, margins = plan_at(now.v), problem.dissipation.between(now.x, now.x).margins(force)
+        margins = np.where(now.v == 0, -margins, np.abs(force + now.slope))
+        hung = ~plan.free & (now.residual == 0) & np.isfinite(margins) & (problem.slack == 0)
+        springs = np.where(hung, margins / give, plan.hardening)
+        spread = self._step(now, replace(plan, free=plan.free | hung, hardening=springs), stiffness)
+        self._give = self._greatest(spread) / 2
+
+        reached = hung & (np.abs(spread) > give / 2)
+        plan = plan_at(clip(now.v + spread * reached, *problem.limits))
+        v = plan.project(now.v + self._step(now, plan, stiffness))
+        trial = problem.at(*problem.retract(v, plan.limits, now.on_sphere))
+        if trial.objective < now.objective:
+            return trial
+        self._crawled, self._patience = 0, 2 * self._patience
+        return now
+
+    def _step(self, now: Iterate, plan: Linearisation, stiffness: Vector) -> Vector:
+        """Newton's, or none if the solver breaks down."""
+        problem, tangent = self._problem, self._tangent
+        scale = tangent.unit * plan.free
+        diagonal = np.where(plan.free, (plan.hardening + problem.slack * stiffness) * scale**2, 1.0)
+        tangent.set_jacobian(problem.metric, now.multiplier, scale, diagonal, plan.blocks)
+        solution = tangent.engine.solve(plan.force * scale)
+        return 0 * scale if solution is None else -solution * scale
+
+    def _greatest(self, move: Vector) -> float:
+        """On the front."""
+        sizes = np.abs(move / self._tangent.unit)[self._woken]
+        return self._problem.ranks.max(float(sizes.max(initial=0.0)))
