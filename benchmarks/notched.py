@@ -11,9 +11,7 @@ from scipy.spatial.distance import directed_hausdorff
 from rislab.examples._slit import slit_square
 from rislab.examples.notched_tension import default_mesh
 from rislab.fem import Domain, read_mesh
-
-RTOL = 1e-2  # places the peak within 0.01%
-RELAXATION = 1.6
+from rislab.system.constants import DEFAULT_RTOL
 
 
 def peak(displacement: Any, force: Any) -> str:
@@ -22,7 +20,9 @@ def peak(displacement: Any, force: Any) -> str:
     return f"peak {force[top]:.5f} at {displacement[top]:.7f} mm, broken at {broken:.7f} mm"
 
 
-def ours(name: str, cells: int | None, *words: object, rtol: float = RTOL, ranks: int = 1) -> dict:
+def ours(
+    name: str, cells: int | None, *words: object, rtol: float = DEFAULT_RTOL, ranks: int = 1
+) -> dict:
     size = ("--cells", cells) if cells else ()
     run = case(name, *size, "--rtol", rtol, *words, ranks=ranks, script="specimen.py")
     counts = ("newton_iterations", "patch_iterations", "linear_iterations", "factorisations")
@@ -35,18 +35,15 @@ def ours(name: str, cells: int | None, *words: object, rtol: float = RTOL, ranks
 
 
 def theirs(domain: Domain, load_step: float, seconds: float, shear: bool = False) -> float:
-    """Returns the time of the plain one."""
-    times = []
-    for relaxation in (1.0, RELAXATION):
-        run = alternate_minimisation.run(domain, load_step, relaxation, shear)
-        print(
-            f"Baseline, steps of {load_step:g} mm, relaxation {relaxation}: "
-            f"{run.solve_seconds:.1f} s, {run.iterations.sum()} iterations, "
-            f"{peak(run.displacement, run.force)}\n"
-            f"  rislab is {run.solve_seconds / seconds:.2f} times as fast"
-        )
-        times.append(run.solve_seconds)
-    return times[0]
+    """Returns its time."""
+    run = alternate_minimisation.notched(domain, load_step, shear)
+    print(
+        f"Over-relaxed alternate minimisation, steps of {load_step:g} mm: "
+        f"{run.solve_seconds:.1f} s, {run.iterations.sum()} iterations, "
+        f"{peak(run.loads, run.probe)}\n"
+        f"  rislab is {run.solve_seconds / seconds:.2f} times as fast"
+    )
+    return run.solve_seconds
 
 
 def following(name: str, cells: int, cell_size: float, uniform: dict) -> float:
@@ -66,22 +63,17 @@ def following(name: str, cells: int, cell_size: float, uniform: dict) -> float:
 def compare(out: Path, quick: bool) -> None:
     cells = 20 if quick else None
     domain = slit_square(cells) if cells else read_mesh(default_mesh())
-    seconds = ours("notched_tension", cells)["seconds"]
-    for load_step in (1e-3,) if quick else (1e-4, 1e-5):
-        theirs(domain, load_step, seconds)
-    for rtol in (RTOL, 1e-3):  # the first shows how far the machine's speed has drifted
-        ours("notched_tension", cells, rtol=rtol)
-    print("The targets are 2 and 6, against the plain baseline.")
+    for _ in range(1 if quick else 3):  # in turn, since a machine's speed drifts
+        theirs(domain, 1e-3 if quick else 1e-4, ours("notched_tension", cells)["seconds"])
 
 
 def large(out: Path, quick: bool) -> None:
     cells = 20 if quick else 250
     one, two = (ours("notched_tension", cells, ranks=ranks) for ranks in (1, 2))
-    print(f"Two ranks are {one['seconds'] / two['seconds']:.2f} times as fast. The target is 1.6.")
+    print(f"Two ranks are {one['seconds'] / two['seconds']:.2f} times as fast.")
     seconds = following("notched_tension", 16, 1 / cells, one)
     baseline = theirs(slit_square(cells), 1e-3 if quick else 1e-4, one["seconds"])
-    print("The target is 2, against the plain baseline.")
-    print(f"The adaptive run is {baseline / seconds:.1f} times as fast as that. The target is 20.")
+    print(f"The adaptive run is {baseline / seconds:.1f} times as fast as that.")
 
 
 def adaptive(out: Path, quick: bool) -> None:
@@ -93,7 +85,8 @@ def adaptive(out: Path, quick: bool) -> None:
 
 def twisting(out: Path, quick: bool) -> None:
     """In 3D, from 4 cells a side, until it has broken."""
-    run = ours("twisting_crack", 2 if quick else 4, "--cell-size", 0.4 if quick else 0.05)
+    size = 0.4 if quick else 0.05
+    run = ours("twisting_crack", 2 if quick else 4, "--cell-size", size, rtol=1e-2)
     print(
         f"{run['nodes']:,} nodes, and {run['force'][-1] / max(run['force']):.1%} of the peak left"
     )
@@ -103,7 +96,6 @@ def shear(out: Path, quick: bool) -> None:
     cells = 12 if quick else 80
     seconds = ours("notched_shear", cells)["seconds"]
     theirs(slit_square(cells), 1e-3 if quick else 1e-4, seconds, shear=True)
-    print("The target is 3, against the plain baseline.")
 
 
 def solid(out: Path, quick: bool) -> None:
@@ -115,6 +107,6 @@ def solid(out: Path, quick: bool) -> None:
         times.append(run["mid_crack_seconds"])
         print(
             f"{nodes:,} nodes: {times[-1]:.1f} s a step in mid-crack, "
-            f"{run['peak_bytes'] / nodes / 1000:.1f} kB a node. The target is 20 kB."
+            f"{run['peak_bytes'] / nodes / 1000:.1f} kB a node."
         )
-    print(f"A step takes {times[1] / times[0]:.1f} times as long. The target is at most 15.")
+    print(f"A step takes {times[1] / times[0]:.1f} times as long.")

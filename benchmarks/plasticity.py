@@ -24,7 +24,7 @@ def compare(out: Path, quick: bool) -> None:
             f"error {error(np.interp(reference.t, curve.t, curve.displacement)):.1e}"
         )
     problem = perforated_plate.problem(cells)
-    for rtol in (1e-1, 1e-2, 1e-3):
+    for rtol in (1e-1, 3e-2, 1e-2, 1e-3):
         found = rislab.solve(problem, 4.0, rtol=rtol)
         print(
             f"rislab, rtol {rtol:g}, {found.steps} steps: {found.solve_seconds:.1f} s, "
@@ -38,5 +38,5 @@ def meshes(out: Path, quick: bool) -> None:
         each = found.counters["newton_iterations"] / found.counters["increments"]
         print(
             f"About {16 * cells**2:,} unknowns: {found.steps} steps, {found.solve_seconds:.0f} s, "
-            f"{each:.2f} Newton iterations an increment. The target is at most 6."
+            f"{each:.2f} Newton iterations an increment."
         )

@@ -33,7 +33,8 @@ CASES = [
     ("notched_tension", "", "7.0", 1),
     ("notched_tension", "cells=16, cell_size=0.004", "7.0, rtol=1e-2", 3),
     ("notched_tension", "cells=16, cell_size=0.004", "7.0", 1),
-    ("notched_shear", "", "15.0, rtol=1e-2", 1),
+    ("notched_tension", "cells=250", "7.0", 1),
+    ("notched_shear", "", "15.0", 1),
     ("twisting_crack", "cells=10", "twisting_crack.settings['t_end'], rtol=0.1", 1),
     *(("perforated_plate", "cells=25", f"4.0, rtol={rtol}", 1) for rtol in (0.1, 1e-2, 1e-3)),
 ]
@@ -80,4 +81,3 @@ def compare(out: Path, quick: bool) -> None:
                 f"{problem}, {settings}: {steps:.0f} steps in {new:.1f} s, against "
                 f"{old_steps:.0f} in {old:.1f} s: {new / old:.2f} times as long"
             )
-    print(f"The target is that none takes longer than under {LAST_RELEASE}.")

@@ -1,6 +1,6 @@
 """All benchmarks, or some: ./run python benchmarks/run.py [NAME ...]
 
-The full set takes about three hours, and needs the machine to itself.
+The full set takes some hours, and needs the machine to itself.
 """
 
 import argparse
@@ -13,6 +13,7 @@ import plasticity
 import punch
 import release
 import scaling
+import surfing
 import work_precision
 
 BENCHMARKS = {
@@ -24,6 +25,7 @@ BENCHMARKS = {
     "fracture": notched.compare,
     "large": notched.large,
     "shear": notched.shear,
+    "surfing": surfing.compare,
     "adaptive": notched.adaptive,
     "twisting": notched.twisting,
     "solid": notched.solid,
@@ -32,6 +34,7 @@ BENCHMARKS = {
     "plasticity": plasticity.compare,
     "plastic-meshes": plasticity.meshes,
     "punch": punch.compare,
+    "punch-meshes": punch.growth,
 }
 
 parser = argparse.ArgumentParser(description=__doc__)

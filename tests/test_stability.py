@@ -25,7 +25,7 @@ from ufl import dx, grad, inner
 import rislab
 from rislab.fem import FormProblem, reaction
 from rislab.fem.assembly.unknowns import Unknowns
-from rislab.fem.solvers.options import solver_defaults
+from rislab.fem.solvers.choice import for_whole
 from rislab.fracture import at1, at2
 
 parallel = pytest.mark.parallel
@@ -233,7 +233,7 @@ def allen_cahn(domain):
 @parallel
 def test_multigrid_leaves_its_saddle():
     problem, z = allen_cahn(unit_mesh("tetrahedron", 20))
-    assert solver_defaults(Unknowns([z]))["pc_type"] == "gamg"
+    assert for_whole(Unknowns([z]), "ris_")["pc_type"] == "gamg"
     run = rislab.solve(problem, 31.0, rtol=1e-2)
     ((first, _),) = run.bifurcations
     assert first == pytest.approx(3 * math.pi**2, rel=0.015)  # the mesh's own is 1% higher

@@ -27,11 +27,12 @@ class Front:
 
     def crawls(self, now: Iterate, plan: Linearisation, is_slow: bool) -> bool:
         """Whether it has for a while. `plan` is that of the iteration that has led to `now`."""
+        self._crawled = self._crawled + 1 if is_slow else 0
+        if self._crawled < self._patience:
+            return False
         # States on cells have a slack. They do not drag their neighbours.
         self._woken: Mask = ~plan.free & (now.residual != 0) & (self._problem.slack == 0)
-        has_grown = is_slow and self._problem.ranks.sum(np.count_nonzero(self._woken))[0]
-        self._crawled = self._crawled + 1 if has_grown else 0
-        return self._crawled >= self._patience
+        return self._problem.ranks.sum(np.count_nonzero(self._woken))[0] > 0
 
     def carried(self, now: Iterate, stiffness: Vector) -> Iterate:
         """`now`, unless a longer move of the front is lower. It changes the Jacobian."""

@@ -117,15 +117,24 @@ class Descent:
                 start = trial
         return self._iterate(start, shifts)
 
-    def resume(self, start: Iterate, shifts: float, once: bool = False) -> Iterate:
-        """Go on from any point, even if `rest` is stationary. `once` is for a single iteration."""
-        _, self._once = self._error_at_rest, once
-        # There may be no force at play at rest, so those at the start count too.
+    def resume(self, start: Iterate, shifts: float) -> Iterate:
+        """Go on from any point, even if `rest` is stationary."""
+        self._take_in_scales(start)
+        self._tangent.stale = True
+        return self._iterate(start, shifts)
+
+    def step_from(self, start: Iterate, keeps_hessian: bool = False) -> Iterate:
+        """The same for a single iteration."""
+        self._take_in_scales(start)
+        self._tangent.stale, self._once = not keeps_hessian, True
+        return self._iterate(start, math.inf)
+
+    def _take_in_scales(self, start: Iterate) -> None:
+        """There may be no force at play at rest, so those at the `start` count too."""
+        _ = self._error_at_rest
         there = self._tangent.scales(self._problem, start, self._first_multiplier)
         self._force = max(self._force, there.force)
         self.rounding = max(self.rounding, there.rounding)
-        self._tangent.stale = self._tangent.stale or not once
-        return self._iterate(start, shifts)
 
     def _iterate(self, start: Iterate, shifts: float) -> Iterate:
         self.current, self.error = start, self._error_of(start.residual)

@@ -162,9 +162,10 @@ class Increment:
         self._reduction = reduction
         shifts = math.inf if self._curvature is None else c.SHIFTS_BEFORE_LEAVING * leaves
         problem, found, converged = self._minimise(radius, guess, shifts)
-        if self._reduction and not found.multiplier and converged:
+        if not (found.multiplier and converged):
             self._reduction = 0.0
-            problem, found, converged = self._minimise(radius, found, shifts)
+            if reduction and converged and found is not self.rest:
+                problem, found, converged = self._minimise(radius, found, shifts)
         self.solver.ranks.work.increments += found is not self.rest
         if self._curvature is None:
             return Outcome(found)

@@ -10,7 +10,7 @@ import numpy as np
 from rislab.errors import NOT_FINITE, StepFailure
 from rislab.increment.solver import Solver
 from rislab.stepping.attempts import Segment
-from rislab.system.constants import FROZEN_NODE_REDUCTION, NODE_REDUCTION
+from rislab.system.constants import CLOSE_NODE_REDUCTION, NODE_REDUCTION
 from rislab.system.curve import QUARTERS, lagrange
 from rislab.system.energy import Evaluation, Point
 from rislab.system.ranks import Vector
@@ -40,10 +40,17 @@ class Chord:
     """Of its many points it keeps few: the ends, the middle, and the most out of balance."""
 
     def __init__(
-        self, solver: Solver, segment: Segment, read: Callable[[Point], Vector] | None = None
+        self,
+        solver: Solver,
+        segment: Segment,
+        read: Callable[[Point], Vector] | None = None,
+        is_rough: bool = False,
     ) -> None:
-        """With `read` it takes readings, and looks for the worst node."""
-        self.solver, self.segment, self._read = solver, segment, read
+        """With `read` it takes readings, and looks for the worst node.
+
+        It `is_rough` if its residuals are only reported.
+        """
+        self.solver, self.segment, self._read, self._is_rough = solver, segment, read, is_rough
         self.nodes: dict[float, Node] = {}
         self.points = {0.0: segment.start, 1.0: segment.end}
         self._worst = 0.5
@@ -94,7 +101,11 @@ class Chord:
             residual = stable.residual(segment.change, point.gradient, (point.x, point.x))
             imbalance = float(residual**2 @ solver.state_metric.inverse_diagonal)
         distance = solver.distance.squared_share(point.gradient, stable)
-        power = float(point.gradient @ segment.change)
+        heading = segment.change
+        if self._bulge is not None and self._is_rough and not segment.duration:
+            # Fields that are not at rest do work too, on their parabola.
+            heading = segment.end.x - segment.start.x + 4 * (1 - 2 * share) * self._bulge
+        power = float(point.gradient @ heading)
         return point, [point.energy, power, dissipation, distance, imbalance]
 
     def _point(self, share: float, with_energy: bool) -> Point:
@@ -114,12 +125,16 @@ class Chord:
         return Point(t, x, energy, gradient)
 
     def _settled(self, share: float, t: float, x: Vector) -> Evaluation:
-        """The equilibrium fields set out from the parabola through the middle's."""
-        is_frozen = not self.segment.duration
-        reduction = FROZEN_NODE_REDUCTION if is_frozen else NODE_REDUCTION
+        """The equilibrium fields set out from the parabola through those of the middle.
+
+        In a jump that is rough they stay on it, since only the quadrature would gain by more.
+        """
+        is_frozen, reduction = not self.segment.duration, NODE_REDUCTION
         if self._bulge is not None:
             x = x + 4 * share * (1 - share) * self._bulge
-            reduction = 1.0 if is_frozen and self._read else FROZEN_NODE_REDUCTION
+            reduction = 1.0 if is_frozen and self._is_rough else CLOSE_NODE_REDUCTION
+        elif is_frozen:
+            reduction = CLOSE_NODE_REDUCTION
         found = self.solver.reach(t, x, reduction)
         if share == 0.5 and self.solver.energy.has_equilibrium_fields:
             self._bulge = found[0] - x

@@ -153,8 +153,7 @@ class Estimator:
         descent = Descent(solver.tangent, problem, start)
         if descent.stays or not radius:
             return np.full(len(self._names) + 1, 0.0 if descent.stays else math.inf)
-        solver.tangent.stale = True
-        found = descent.resume(start, math.inf, once=True)
+        found = descent.step_from(start)
         solver.ranks.work.auxiliary_iterations += 1
         before = np.append(start.energy, chord[share].readings[1:])
         after = self.read(point := Point(node.t, found.x, found.energy, found.gradient))
@@ -203,9 +202,11 @@ class Estimator:
         seen = np.array([*values, self._course.lows, self._course.highs])
         ranges = np.fmax.reduce(seen) - np.fmin.reduce(seen)
         fit = interpolate(shares, values)
-        if chord.segment.duration == 0:  # the chord itself is only so near the path
-            weight = self._reading_share / max(self._path_share, self._reading_share)
-            fit = fit._replace(misfits=weight * fit.misfits)
+        if chord.segment.duration == 0 and self._rtol:
+            # The chord itself is only so near the path. The energy must still balance along it.
+            shares = np.full(len(ranges), self._path_share)
+            shares[0] = min(self._path_share, c.BALANCE_GAP * self._rtol)
+            fit = fit._replace(misfits=fit.misfits * np.minimum(self._reading_share / shares, 1))
         return fit, self._reading_share * ranges
 
 
@@ -226,7 +227,10 @@ def _sagitta(chord: Chord, predictor: Predictor) -> Vector:
 
 
 def _lasting(chord: Chord, sagitta: Vector) -> Vector:
-    """What stays of it: the end's answer to the viscous force of so wrong a direction."""
+    """What stays of it at the step's end: its answer to the viscous force of so wrong a direction.
+
+    A stiff direction forgets the path, as a crack's profile does, and a flat one keeps it all.
+    """
     solver, segment = chord.solver, chord.segment
     if solver.snaps or not segment.multiplier:
         return sagitta
@@ -238,8 +242,7 @@ def _lasting(chord: Chord, sagitta: Vector) -> Vector:
     if descent.stays:
         return 0 * sagitta
     solver.ranks.work.auxiliary_iterations += 1
-    solver.tangent.stale = solver.tangent.x is not end.x
-    return descent.resume(here, math.inf, once=True).x - end.x
+    return descent.step_from(here, keeps_hessian=solver.tangent.x is end.x).x - end.x
 
 
 def _nearness_of_a_well(chord: Chord) -> float:

@@ -73,7 +73,7 @@ class Adaptive(Scheme):
         if not (course.radius or increment.stays):  # at the initial state, or on a finer mesh
             course.radius = increment.natural_length / c.FINE if settings.rtol else settings.tau0
         self.tried = radius = min(course.radius or math.inf, settings.tau_max or math.inf)
-        guess, reduction = self._guess(radius, 0.0), (settings.rtol or 0.0) * (not increment.stays)
+        guess, reduction = self._guess(radius, 0.0), c.JUMP_REDUCTION * (settings.rtol or 0.0)
         self._outcome = increment.solve(
             radius, guess, widens=not course.radius, reduction=reduction
         )
@@ -158,7 +158,7 @@ class Adaptive(Scheme):
 
     def judge(self, segment: Segment) -> Accepted | Event | Rejected:
         course, start = self.course, segment.start
-        chord = Chord(self.solver, segment, self._estimator.read)
+        chord = Chord(self.solver, segment, self._estimator.read, is_rough=not self._settings.tol)
         result: Accepted | Rejected = self._by_residuals(chord, self._settings.tol or math.inf)
         if isinstance(result, Accepted) and self._is_instant(segment) and not self.solver.snaps:
             result = result._replace(is_sudden=True)
