@@ -53,7 +53,7 @@ def mandel(u: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
 
 def run(u: fem.Function, bcs: list[fem.DirichletBC], times: np.ndarray) -> Curve:
     """On one rank. The first of the `bcs` is the punch, whose way is the time."""
-    mesh, space = u.function_space.mesh, u.function_space
+    mesh, space, shift = u.function_space.mesh, u.function_space, u.copy()
     test, trial = ufl.TestFunction(space), ufl.TrialFunction(space)
     stress, tangent = (
         fem.Function(
@@ -63,7 +63,7 @@ def run(u: fem.Function, bcs: list[fem.DirichletBC], times: np.ndarray) -> Curve
     )
     residual, jacobian, pushed = (
         fem.form(ufl.inner(each, mandel(test)) * ufl.dx, jit_options=JIT)
-        for each in (stress, tangent * mandel(trial), tangent * mandel(shift := u.copy()))
+        for each in (stress, tangent * mandel(trial), tangent * mandel(shift))
     )
     points = stress.function_space.element.interpolation_points
     strain = fem.Expression(mandel(u), points, jit_options=JIT)

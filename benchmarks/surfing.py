@@ -16,7 +16,7 @@ from rislab.fem import FormProblem
 from rislab.fracture import at1, initial_crack
 
 NU, T_END, ERROR = 0.3, 0.7, 5e-3
-STEADY = np.linspace(0.3, T_END, 401)
+STEADY = 0.3  # the time from which the crack grows steadily
 
 
 def strip(cells: int) -> tuple[FormProblem, Specimen]:
@@ -67,27 +67,28 @@ def strip(cells: int) -> tuple[FormProblem, Specimen]:
 
 
 def compare(out: Path, quick: bool) -> None:
-    """The error is that of the mean J in steady growth, against rislab's at a tenth of rtol."""
+    """The error is the greatest of J at the steps in steady growth, against a finer run."""
     cells = 10 if quick else 34
+    fine, run = (rislab.solve(strip(cells)[0], T_END, rtol=rtol) for rtol in (3e-4, None))
 
-    def mean(t: np.ndarray, j: np.ndarray) -> float:
-        return float(np.interp(STEADY, t, j).mean())
+    def error_of(t: np.ndarray, j: np.ndarray) -> float:
+        steady = t >= STEADY
+        return float(abs(j[steady] / np.interp(t[steady], fine.t, fine.probes["J"]) - 1).max())
 
-    fine, run = (rislab.solve(strip(cells)[0], T_END, rtol=rtol) for rtol in (1e-4, None))
-    exact, fastest = mean(fine.t, fine.probes["J"]), np.inf
     print(
-        f"rislab: {run.solve_seconds:.1f} s, {run.steps} steps, J = {exact:.4f}, "
-        f"error {mean(run.t, run.probes['J']) / exact - 1:+.2%}"
+        f"rislab: {run.solve_seconds:.1f} s, {run.steps} steps, J = {run.probes['J'][-1]:.4f}, "
+        f"error {error_of(run.t, run.probes['J']):.2%}"
     )
+    fastest = np.inf
     for steps, tolerance in itertools.product((7, 14, 28), (1e-2, 1e-3)):
         times = np.linspace(0, T_END, steps + 1)
         theirs = alternate_minimisation.run(strip(cells)[1], times, tolerance)
-        error = mean(times, theirs.probe) / exact - 1
+        error = error_of(times, theirs.probe)
         print(
             f"Alternate minimisation, {steps} steps to {tolerance:g}: "
-            f"{theirs.solve_seconds:.1f} s, error {error:+.2%}"
+            f"{theirs.solve_seconds:.1f} s, error {error:.2%}"
         )
-        fastest = min(fastest, theirs.solve_seconds if abs(error) <= ERROR else np.inf)
+        fastest = min(fastest, theirs.solve_seconds if error <= ERROR else np.inf)
     print(
         f"rislab is {fastest / run.solve_seconds:.2f} times as fast as the best within {ERROR:.1%}."
     )

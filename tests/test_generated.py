@@ -31,7 +31,7 @@ def cases(seeds, *marks):
 
 
 @pytest.mark.parametrize(
-    ("name", "seed"), [*cases(range(25)), *cases([*range(25, 85), 299, 670], pytest.mark.long)]
+    ("name", "seed"), [*cases(range(25)), *cases([*range(25, 85), 299, 473, 670], pytest.mark.long)]
 )
 def test_a_generated_problem_agrees_with_its_reference(name, seed):
     outcome = check(seed, name)

@@ -63,16 +63,15 @@ def test_a_jump_on_patches_is_that_of_a_direct_solver(solve):
 @pytest.mark.long
 def test_the_work_up_to_mid_jump_is_capped():
     run = cracking(by_fields)
-    print(run.counters)
-    caps = {"factorisations": 25, "newton_iterations": 120, "linear_iterations": 900}
-    for name, cap in {**caps, "curvature_iterations": 1100, "patch_iterations": 110}.items():
+    caps = {"factorisations": 25, "newton_iterations": 110, "linear_iterations": 650}
+    for name, cap in {**caps, "curvature_iterations": 850, "patch_iterations": 75}.items():
         assert run.counters[name] <= cap, name
 
 
 @pytest.mark.long
 @pytest.mark.filterwarnings("error")
 def test_a_crack_runs_through_in_few_lean_steps_and_balances_its_energy():
-    """The values are those of steps at a tenth of the default rtol, of which it takes 347."""
+    """The values are those of a run with 347 steps."""
     run = rislab.solve(notched_tension.problem(), 7.0)
     assert run.probes["force"].max() == pytest.approx(0.697822, rel=1e-4)
     assert [jump.t for jump in run.jumps] == pytest.approx([5.51527], rel=2e-4)

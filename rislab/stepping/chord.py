@@ -33,7 +33,7 @@ class Node(NamedTuple):
     dissipation: float
     distance: float
     imbalance: float  # the norm of the increment's residual, were it to end here
-    readings: Vector  # the energy, or NaN if it was not assembled, and the probes
+    readings: Vector  # the energy and the probes, or NaN where they are not known
 
 
 class Chord:
@@ -48,9 +48,11 @@ class Chord:
     ) -> None:
         """With `read` it takes readings, and looks for the worst node.
 
-        It `is_rough` if its residuals are only reported.
+        It `is_rough` if its residuals are only reported. In a jump, the equilibrium fields are then
+        brought to rest at the middle alone.
         """
-        self.solver, self.segment, self._read, self._is_rough = solver, segment, read, is_rough
+        self.solver, self.segment, self._read = solver, segment, read
+        self._keeps_to_parabola = is_rough and not segment.duration
         self.nodes: dict[float, Node] = {}
         self.points = {0.0: segment.start, 1.0: segment.end}
         self._worst = 0.5
@@ -102,8 +104,7 @@ class Chord:
             imbalance = float(residual**2 @ solver.state_metric.inverse_diagonal)
         distance = solver.distance.squared_share(point.gradient, stable)
         heading = segment.change
-        if self._bulge is not None and self._is_rough and not segment.duration:
-            # Fields that are not at rest do work too, on their parabola.
+        if self._bulge is not None and self._is_unsettled(share):  # those fields do work too
             heading = segment.end.x - segment.start.x + 4 * (1 - 2 * share) * self._bulge
         power = float(point.gradient @ heading)
         return point, [point.energy, power, dissipation, distance, imbalance]
@@ -125,28 +126,30 @@ class Chord:
         return Point(t, x, energy, gradient)
 
     def _settled(self, share: float, t: float, x: Vector) -> Evaluation:
-        """The equilibrium fields set out from the parabola through those of the middle.
-
-        In a jump that is rough they stay on it, since only the quadrature would gain by more.
-        """
-        is_frozen, reduction = not self.segment.duration, NODE_REDUCTION
+        """The equilibrium fields set out from the parabola through those of the middle."""
+        reduction = NODE_REDUCTION if self.segment.duration else CLOSE_NODE_REDUCTION
         if self._bulge is not None:
             x = x + 4 * share * (1 - share) * self._bulge
-            reduction = 1.0 if is_frozen and self._is_rough else CLOSE_NODE_REDUCTION
-        elif is_frozen:
-            reduction = CLOSE_NODE_REDUCTION
+            reduction = 1.0 if self._keeps_to_parabola else CLOSE_NODE_REDUCTION
         found = self.solver.reach(t, x, reduction)
-        if share == 0.5 and self.solver.energy.has_equilibrium_fields:
+        if share == 0.5 and self.solver.energy.has_equilibrium_fields and not self.solver.snaps:
             self._bulge = found[0] - x
         return found
+
+    def _is_unsettled(self, share: float) -> bool:
+        return self._keeps_to_parabola and self._bulge is not None and share not in (0, 0.5, 1)
 
     def _add(
         self, share: float, point: Point, power: float, dissipation: float, *squares: float
     ) -> None:
         segment = self.segment
         distance, imbalance = (math.sqrt(max(each, 0.0)) for each in squares)
-        defect = max(power + dissipation + segment.norm * distance, 0.0)
-        readings = self._read(point) if self._read else np.zeros(1)
+        defect, readings = power + dissipation + segment.norm * distance, np.zeros(1)
+        if self._is_unsettled(share):
+            # A probe would only echo the parabola, even across a snap. The energy cannot.
+            readings = np.append(point.energy, np.nan * self[0.5].readings[1:])
+        else:
+            defect, readings = max(defect, 0.0), self._read(point) if self._read else readings
         self.nodes[share] = Node(
             segment.duration * distance, defect, power, dissipation, distance, imbalance, readings
         )

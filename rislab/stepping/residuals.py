@@ -121,4 +121,4 @@ class _Quadrature:
         if not chord.solver.dissipation.varies:
             dissipated = self._segment.dissipated
         grows = max(node.distance for node in chord.nodes.values()) > chord[0.0].distance
-        return Residuals(i1, i2, ratio, dissipated, self._segment.norm * distance, grows)
+        return Residuals(i1, max(i2, 0.0), ratio, dissipated, self._segment.norm * distance, grows)
