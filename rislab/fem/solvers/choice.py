@@ -1,6 +1,6 @@
 """Which linear solver each system gets, unless the user has chosen one.
 
-Each limit is a measured crossover. A preconditioner is stated as its PETSc options.
+A preconditioner is stated as its PETSc options.
 """
 
 from enum import Enum, auto
