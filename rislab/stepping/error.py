@@ -230,6 +230,7 @@ def _lasting(chord: Chord, sagitta: Vector) -> Vector:
     """What stays of it at the step's end: its answer to the viscous force of so wrong a direction.
 
     A stiff direction forgets the path, as a crack's profile does, and a flat one keeps it all.
+    So does a node that has stopped.
     """
     solver, segment = chord.solver, chord.segment
     if solver.snaps or not segment.multiplier:
@@ -239,10 +240,11 @@ def _lasting(chord: Chord, sagitta: Vector) -> Vector:
     problem = solver.subproblem(end.t, start.x, end.x).within(segment.norm).pushed(push, end.x)
     here = problem.at(end.x - start.x, on_sphere=True)
     descent = Descent(solver.tangent, problem, here)
-    if descent.stays:
-        return 0 * sagitta
-    solver.ranks.work.auxiliary_iterations += 1
-    return descent.step_from(here, keeps_hessian=solver.tangent.x is end.x).x - end.x
+    answer = 0 * sagitta
+    if not descent.stays:
+        solver.ranks.work.auxiliary_iterations += 1
+        answer = descent.step_from(here, keeps_hessian=solver.tangent.x is end.x).x - end.x
+    return np.where(solver.metric.measured & (segment.change == 0), sagitta, answer)
 
 
 def _nearness_of_a_well(chord: Chord) -> float:
