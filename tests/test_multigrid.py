@@ -1,5 +1,6 @@
 """Plasticity in 3D by multigrid, against the direct solver and closed forms."""
 
+import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
@@ -77,3 +78,28 @@ def test_a_rod_that_softens_fast_leaves_its_uniform_state_as_it_yields():
         block(2, kinematic=-0.4), 1.05, rtol=1e-2, stop=lambda step: step.bifurcation
     )
     assert [each.t for each in run.bifurcations] == pytest.approx([1.0], rel=2e-3)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    ("hardening", "is_proved"),
+    [({}, True), ({"kinematic": 0.1}, True), ({"kinematic": -1e-6}, False)],
+)
+def test_only_a_convex_energy_is_spared_the_test_for_a_saddle(hardening, is_proved):
+    with block(2, 0.5, 1e-3, 2e11, **{k: 2e11 * v for k, v in hardening.items()})._open() as model:
+        engine, size = model.algebra.engine, len(model.initial)
+        engine.assemble_hessian(model.initial)
+        softening = np.full(size, -1.0 if WORLD.rank == 0 else 1.0)
+        for diagonal, hardens in ((np.ones(size), True), (softening, False)):
+            engine.system.fill(np.ones(size), 0.0, diagonal, [])
+            assert engine.system.is_known_definite() == (is_proved and hardens)
+
+
+def test_the_work_on_a_punch_is_capped_and_its_curvature_is_that_of_a_factor():
+    run = rislab.solve(block(4, 0.5), 2.0, rtol=1e-2)
+    with petsc_options(pc_type="cholesky"):
+        direct = rislab.solve(block(4, 0.5), 2.0, rtol=1e-2)
+    assert run.curvature == pytest.approx(direct.curvature, rel=0.15)  # its eigenvalues cluster
+    caps = {"newton_iterations": 70, "linear_iterations": 750, "curvature_iterations": 240}
+    for name, cap in caps.items():
+        assert run.counters[name] <= cap, name

@@ -35,6 +35,9 @@ class DenseEngine:
             jacobian[groups[:, :, None], groups[:, None, :]] += matrices
         self._values, self._vectors = np.linalg.eigh(jacobian + np.diag(diagonal))
 
+    def times(self, x: Vector) -> Vector:
+        return self._vectors @ (x @ self._vectors * self._values)
+
     def solve(self, rhs: Vector, border: Border | None = None) -> Vector | None:
         self._work.linear_iterations += 1
         sizes = np.abs(self._values)

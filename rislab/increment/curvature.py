@@ -190,6 +190,11 @@ class Examination:
             product[nodes] += np.einsum("nij,nj->ni", matrices, x[nodes])
         return product
 
+    def _shifted_curve(self, x: Vector) -> Vector:
+        """With the shift times the mass, and on the free unknowns alone."""
+        unit = self._tangent.unit
+        return self._engine.times(x / unit) / unit
+
     def _precondition(self, force: Vector) -> Vector:
         self._ranks.work.curvature_iterations += 1
         return self._engine.precondition(force * self._scale) * self._scale
@@ -197,5 +202,6 @@ class Examination:
     def _lowest(self, force: Vector, inverse: Operator, accuracy: Accuracy) -> Mode:
         start, shift = inverse(force), self._shift
         if not self._engine.is_exact:
-            return by_lobpcg(start, (self.curve, self._mass), inverse, shift, accuracy, self._ranks)
+            operators = self._shifted_curve, self._mass
+            return by_lobpcg(start, operators, inverse, shift, accuracy, self._ranks)
         return by_lanczos(start, inverse, self._mass, shift, accuracy, self._ranks)

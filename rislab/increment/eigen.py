@@ -52,7 +52,7 @@ def by_lobpcg(
     accuracy: Accuracy,
     ranks: Ranks,
 ) -> Mode:
-    """`operators` are A and M. The search stays in the range of `precondition`."""
+    """`operators` are `A + shift·M` and M. The search stays in the range of `precondition`."""
 
     def with_products(x: Vector) -> Vector:
         return np.array([x, *(operator(x) for operator in operators)])
@@ -68,13 +68,13 @@ def by_lobpcg(
         size = len(space)
         products = space.reshape(3 * size, len(start)) @ space[:, 0].T
         error, *entries = ranks.sum(residual @ search[0], *products.ravel().tolist())
-        if not abs(error) > accuracy[0] * abs(value + shift):
+        if not abs(error) > accuracy[0] * abs(value):
             break
         _, stiffnesses, masses = np.reshape(entries, (size, 3, size)).transpose(1, 0, 2)
         value, weights = _lowest_of_small(stiffnesses, masses)
         last_change = [np.tensordot(weights[1:], space[1:], 1)]
         mode = weights[0] * mode + last_change[0]
-    return Mode(value, mode[0])
+    return Mode(value - shift, mode[0])
 
 
 def _lowest_of_small(stiffness: Vector, mass: Vector) -> tuple[float, Vector]:

@@ -61,6 +61,9 @@ class Engine(Protocol):
     ) -> None:
         """Set `J = diag(scale) (H + shift·V) diag(scale) + diag(diagonal) + blocks`."""
 
+    def times(self, x: Vector) -> Vector:
+        """`J x`, for an `x` that is zero where the scale is."""
+
     @property
     def is_exact(self) -> bool:
         """After `is_definite`: whether `precondition` is `J⁻¹`."""

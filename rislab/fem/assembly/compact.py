@@ -1,67 +1,66 @@
-"""The Hessian of fields of one element, in a third of the memory that coordinate lists take."""
+"""The Hessian of fields of one element. It stays in DOLFINx's matrix, and is stored only there."""
+
+from typing import Any
 
 import numpy as np
+from dolfinx import la
 from petsc4py import PETSc
 
-from rislab.fem.assembly.matrices import BilinearForm, BlockSource, Entries, Hessian, global_nodes
+from rislab.fem.assembly.matrices import (
+    BilinearForm,
+    BlockSource,
+    Copy,
+    Entries,
+    Hessian,
+    global_nodes,
+)
 from rislab.fem.assembly.unknowns import Unknowns
-from rislab.system.ranks import Indices
+from rislab.system.ranks import Indices, Mask, Vector
 
 
-def hessian_of(unknowns: Unknowns, source: BlockSource, room: list[Entries]) -> Hessian:
-    """See `Hessian`."""
+def hessian_of(
+    unknowns: Unknowns, source: BlockSource, room: list[Entries], by_cell: Indices | None = None
+) -> "Hessian | Compact":
+    """With `by_cell`, whose rows are global unknowns, it has room for all couplings in a cell."""
     first, *others = unknowns.groups
-    if not others and not room:
-        compiled, constant = source(first, first)
-        form = BilinearForm(compiled, constant) if compiled else None
-        if form and (compact := _Compact.of(unknowns, form)):
+    compiled, constant = source(first, first)
+    if compiled and not others and not room:
+        form = BilinearForm(compiled, constant)
+        gaps = 0 if by_cell is None else np.count_nonzero(form.places(first, first) < 0)
+        if not unknowns.comm.allreduce(gaps) and (compact := Compact.of(unknowns, form)):
             return compact
+    if by_cell is not None:
+        rows, columns = np.broadcast_arrays(by_cell[:, :, None], by_cell[:, None, :])
+        room = [*room, Entries(rows.ravel(), columns.ravel(), np.empty(0))]
     return Hessian(unknowns, source, room)
 
 
-def hessian_on_cells(unknowns: Unknowns, source: BlockSource, by_cell: Indices) -> Hessian:
-    """With room for all couplings within each cell, whose global unknowns are a row."""
-    first, *others = unknowns.groups
-    compiled, constant = source(first, first)
-    if compiled and not others:
-        form = BilinearForm(compiled, constant)
-        gaps = unknowns.comm.allreduce(np.count_nonzero(form.places(first, first) < 0))
-        if not gaps and (compact := _Compact.of(unknowns, form)):
-            return compact
-    rows, columns = np.broadcast_arrays(by_cell[:, :, None], by_cell[:, None, :])
-    return Hessian(unknowns, source, [Entries(rows.ravel(), columns.ravel(), np.empty(0))])
-
-
-class _Compact(Hessian):
-    """PETSc's matrix lies on arrays of ours, into which the rows of DOLFINx's blocks are copied."""
+class Compact:
+    """As `Hessian`. A copy for PETSc lies on arrays of ours, which get the rows of the blocks."""
 
     def __init__(
         self, unknowns: Unknowns, form: BilinearForm, rows: Indices, columns: Indices
     ) -> None:
         """`rows` and `columns` are the global first unknowns of each block, or −1."""
-        self._forms, self._width = [form], unknowns.groups[0].width
-        self._is_parallel = unknowns.comm.size > 1
-        first, size = unknowns.first, unknowns.size
+        self._unknowns, self._form, self._width = unknowns, form, unknowns.groups[0].width
+        self.is_constant, self._is_parallel = form.is_constant, unknowns.comm.size > 1
+        first, size, width = unknowns.first, unknowns.size, self._width
         near = (first <= columns) & (columns < first + size)
         parts = [(near, first), *([(~near & (columns >= 0), 0)] * self._is_parallel)]
-        self._copies, arrays = [], []
+        self._layouts = []
         for chosen, offset in parts:
             blocks = np.flatnonzero(chosen & (rows >= 0))
-            sources, starts, indices = self._layout(
-                blocks, rows[blocks] - first, columns[blocks] - offset, size
+            self._layouts.append(
+                self._layout(blocks, rows[blocks] - first, columns[blocks] - offset, size)
             )
-            self._copies.append((sources, values := np.zeros((len(sources), self._width))))
-            arrays.append((starts, indices, values.ravel()))
-        self.petsc = PETSc.Mat().createAIJWithArrays(
-            ((size, unknowns.global_size),) * 2,
-            tuple(arrays) if self._is_parallel else arrays[0],
-            self._width,
-            unknowns.comm,
-        )
-        self._input, self._output = self.petsc.createVecs()
+        own = np.flatnonzero((rows == columns) & (rows >= 0))
+        self._nodes = form.matrix.indices[own]
+        self._diagonal = (width**2 * own[:, None] + (width + 1) * np.arange(width)).ravel()
+        self._anchors = self._diagonal[:0]
+        self._output, self._input = (la.vector(form.matrix.index_map(k), width) for k in (0, 1))
 
     @classmethod
-    def of(cls, unknowns: Unknowns, form: BilinearForm) -> "_Compact | None":
+    def of(cls, unknowns: Unknowns, form: BilinearForm) -> "Compact | None":
         """None if the form leaves a gap in the diagonal."""
         group, ends = unknowns.groups[0], []
         for axis, nodes in enumerate(form.local_nodes()):
@@ -89,9 +88,44 @@ class _Compact(Hessian):
         starts = np.append(0, np.cumsum(np.repeat(width * counts, width)))
         return sources, starts.astype(PETSc.IntType), indices.ravel()
 
-    def _update(self) -> None:
-        matrix = self._forms[0].matrix
-        if self._is_parallel:
-            matrix.scatter_reverse()
-        for sources, values in self._copies:
-            matrix.data.reshape(-1, self._width).take(sources, axis=0, out=values, mode="clip")
+    def copy(self) -> Copy:
+        unknowns, rows = self._unknowns, self._form.matrix.data.reshape(-1, self._width)
+        targets = [np.zeros((len(sources), self._width)) for sources, _, _ in self._layouts]
+        # PETSc renumbers the columns of other ranks in place.
+        arrays: list[Any] = [
+            (starts, indices.copy() if k else indices, targets[k].ravel())
+            for k, (_, starts, indices) in enumerate(self._layouts)
+        ]
+        matrix = PETSc.Mat().createAIJWithArrays(
+            ((unknowns.size, unknowns.global_size),) * 2,
+            tuple(arrays) if self._is_parallel else arrays[0],
+            self._width,
+            unknowns.comm,
+        )
+
+        def renew() -> None:
+            for (sources, _, _), target in zip(self._layouts, targets, strict=True):
+                rows.take(sources, axis=0, out=target, mode="clip")
+
+        return Copy(matrix, renew)
+
+    def anchor(self, anchors: Mask) -> None:
+        self._anchors, self._form.is_current = self._diagonal[anchors], False
+
+    def assemble(self) -> None:
+        if self._form.assemble():
+            if self._is_parallel:
+                self._form.matrix.scatter_reverse()
+            self._form.matrix.data[self._anchors] *= 2
+
+    def diagonal(self) -> Vector:
+        return self._form.matrix.data[self._diagonal]
+
+    def apply(self, x: Vector) -> Vector:
+        given, product = (v.array.reshape(-1, self._width) for v in (self._input, self._output))
+        given[self._nodes], product[:] = x.reshape(-1, self._width), 0.0
+        self._form.matrix.mult(self._input, self._output)
+        return product[self._nodes].ravel()
+
+    def destroy(self) -> None:
+        """It holds nothing of PETSc's."""

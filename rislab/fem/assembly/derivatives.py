@@ -7,6 +7,7 @@ from collections import deque
 from collections.abc import Callable, Mapping
 from typing import Any, Self
 
+import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -118,6 +119,23 @@ class Derivatives:
         gradient = _variation(self._energy, rows, ufl.TestFunction(test))
         block = _variation(gradient, columns, ufl.TrialFunction(trial))
         return forms.compiled(block, self._ranks), self._degree(block) == 0
+
+    def hessian_by_cells(self, group: Group) -> tuple[fem.FunctionSpace, list[fem.Form]] | None:
+        """Its block for one group, on a space whose cells share no node. None if a term would."""
+        if {each.integral_type() for each in self._energy.integrals()} - {"cell", "exterior_facet"}:
+            return None
+        element = basix.ufl.element(
+            "Lagrange",
+            group.mesh.basix_cell(),
+            group.element.degree,
+            group.element.lagrange_variant,
+            shape=(group.width,),
+            discontinuous=True,
+        )
+        space = fem.functionspace(group.mesh, element)
+        gradient = _variation(self._energy, group, ufl.TestFunction(space))
+        block = _variation(gradient, group, ufl.TrialFunction(space))
+        return space, forms.compiled(block, self._ranks)
 
     def begin(self, work: Work) -> None:
         """Start a run. The user may have changed any coefficient since the last."""

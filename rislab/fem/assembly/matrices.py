@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +23,14 @@ class Entries(NamedTuple):
     values: Vector
 
 
+class Copy(NamedTuple):
+    """A matrix of PETSc's with the sparsity of another. Its maker must destroy it."""
+
+    petsc: Any
+    renew: Callable[[], None]
+    """Gives it the other's present values."""
+
+
 def global_nodes(index_map: Any) -> Indices:
     local = np.arange(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
     return index_map.local_to_global(local)
@@ -32,7 +41,7 @@ class BilinearForm:
 
     def __init__(self, parts: list[fem.Form], constant: bool = False) -> None:
         self._parts = [(form, Packer(form)) for form in parts]
-        self.is_constant, self._assembled = constant, False
+        self.is_constant, self.is_current = constant, False
         pattern = fem.create_sparsity_pattern(parts[0])
         for form in parts[1:]:
             fem.build_sparsity_pattern(pattern, form)
@@ -41,12 +50,12 @@ class BilinearForm:
 
     def assemble(self) -> bool:
         """Returns whether the values may have changed."""
-        if self.is_constant and self._assembled:
+        if self.is_constant and self.is_current:
             return False
         self.matrix.data.fill(0.0)
         for form, packer in self._parts:
             fem.assemble_matrix(self.matrix, form, coeffs=packer.pack())
-        self._assembled = True
+        self.is_current = True
         return True
 
     def blocks(self, rows: int, columns: int) -> Vector:
@@ -58,7 +67,9 @@ class BilinearForm:
         starts = self.matrix.indptr
         return np.repeat(np.arange(len(starts) - 1), np.diff(starts)), self.matrix.indices
 
-    def places(self, rows: Group, columns: Group) -> Indices:
+    def places(
+        self, rows: Group | fem.FunctionSpace, columns: Group | fem.FunctionSpace
+    ) -> Indices:
         """For each owned cell, of the blocks between its nodes. It is −1 where there is none."""
         count = rows.mesh.topology.index_map(rows.mesh.topology.dim).size_local
         of_rows, of_columns = (g.dofmap.list[:count].astype(np.int64) for g in (rows, columns))
@@ -119,6 +130,10 @@ class SparseMatrix:
 
     def assemble(self) -> None:
         """Renew the values for what the fields hold. These do not depend on that."""
+
+    def copy(self) -> Copy:
+        twin = self.petsc.duplicate()
+        return Copy(twin, partial(self.petsc.copy, twin, PETSc.Mat.Structure.SAME))
 
     def diagonal(self) -> Vector:
         self.petsc.getDiagonal(self._output)

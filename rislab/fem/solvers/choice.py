@@ -12,8 +12,10 @@ from rislab.fem.statement.statement import Statement
 
 type Options = dict[str, str]
 
-OWN_FACTOR: Options = {}
-"""That of `cholesky/`, which has no options."""
+OWN_FACTOR: Options = {"pc_type": "python"}
+"""That of `cholesky/`."""
+COARSEST: Options = {"pc_type": "cholesky", **MUMPS}
+"""For the last level of multigrid. It has an inertia, and bears empty aggregates."""
 
 # Above these counts of unknowns, by dimension, multigrid beats a reused factor.
 _DIRECT_LIMIT = {2: 50_000, 3: 8_000}
@@ -39,13 +41,17 @@ def method(statement: Statement, prefix: str) -> Method:
     if options.is_chosen(PREFIX) or options.is_chosen(prefix) or dimension == 1:
         return Method.WHOLE
     if nodal := statement.nodal:
-        first, *others = nodal.fields
-        is_solid = dimension == 3 and not others and first.ufl_shape == (3,)
-        fits = is_solid and first.ufl_element().degree > 1
+        fits = _is_solid(nodal) and nodal.fields[0].ufl_element().degree > 1
         return Method.BY_DEGREES if fits and nodal.global_size > _BY_DEGREES_LIMIT else Method.WHOLE
     least = _PATCH_LIMIT if options.tunes_blocks() else _WHOLE_LIMIT[dimension]
     is_large = _weighted(whole, whole.global_size) >= least
     return Method.BY_FIELDS if statement.equilibrium and is_large else Method.WHOLE
+
+
+def _is_solid(unknowns: Unknowns) -> bool:
+    """Whether they are one displacement in 3D."""
+    first, *others = unknowns.fields
+    return unknowns.mesh.topology.dim == 3 and not others and first.ufl_shape == (3,)
 
 
 def has_patches(statement: Statement) -> bool:
@@ -92,7 +98,15 @@ def needs_multigrid(equilibrium: Unknowns, prefix: str) -> bool:
     dimension, ranks = equilibrium.mesh.topology.dim, equilibrium.comm.size
     limits = _OWN_FACTOR_LIMIT if ranks <= _OWN_FACTOR_RANKS[dimension] else _DIRECT_LIMIT
     is_large = equilibrium.global_size > limits[dimension]
-    return options.of_user(prefix).get("pc_type", "gamg" if is_large else "") == "gamg"
+    chosen = options.of_user(prefix)
+    is_tuned = any(name.startswith(("pc_gamg_", "pc_mg_", "mg_")) for name in chosen)
+    return chosen.get("pc_type", "gamg" if is_large or is_tuned else "") == "gamg"
+
+
+def has_own_cycle(equilibrium: Unknowns, prefix: str) -> bool:
+    """That of `multigrid/`. The user's options are meant for PETSc's."""
+    fits = _is_solid(equilibrium) and needs_multigrid(equilibrium, prefix)
+    return fits and not options.is_chosen(prefix) and not options.of_user(prefix + "mg_")
 
 
 def for_equilibrium_block(equilibrium: Unknowns, prefix: str) -> Options:
@@ -106,24 +120,18 @@ def for_states_block(unknowns: Unknowns) -> Options:
     return {"pc_type": "bjacobi", "sub_pc_type": "icc", "sub_pc_factor_levels": levels}
 
 
-def by_degrees() -> Options:
+def for_levels() -> Options:
+    """GAMG, with nothing to set up but its matrices."""
+    idle = {"ksp_type": "preonly", "pc_type": "none"}
     return {
-        "pc_type": "mg",
-        "pc_mg_levels": "2",
-        "pc_use_amat": "false",
-        "mg_levels_pc_type": "pbjacobi",
-        "mg_levels_ksp_max_it": "2",
-        "mg_levels_esteig_ksp_type": "cg",
-        "mg_levels_esteig_ksp_max_it": "20",
-        **{f"mg_coarse_{name}": value for name, value in _aggregation(3).items()},
-        "mg_coarse_mg_levels_ksp_max_it": "2",
+        **{name: value for name, value in _aggregation(3).items() if name.startswith("pc_")},
+        **{f"mg_{level}_{name}": idle[name] for level in ("levels", "coarse") for name in idle},
     }
 
 
 def _aggregation(dimension: int) -> Options:
-    coarsest = {"pc_type": "cholesky", **MUMPS}  # it has an inertia, and bears empty aggregates
     return {
-        **{f"mg_coarse_{name}": value for name, value in coarsest.items()},
+        **{f"mg_coarse_{name}": value for name, value in COARSEST.items()},
         "pc_type": "gamg",
         "pc_gamg_reuse_interpolation": "false",
         "pc_gamg_threshold": "0.02",  # keeps aggregates from straddling a soft layer

@@ -7,15 +7,18 @@ tangent, of the size of the displacement.
 import itertools
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
-from rislab.fem.assembly.compact import hessian_on_cells
-from rislab.fem.assembly.matrices import BilinearForm, BlockSource, global_nodes
+from rislab.fem.assembly.compact import hessian_of
+from rislab.fem.assembly.matrices import BilinearForm, global_nodes
 from rislab.fem.assembly.unknowns import Group, Unknowns, lives_on_cells
 from rislab.fem.solvers.systems import System, add_blocks
+from rislab.fem.statement.statement import Statement
+from rislab.system.constants import FLAT
 from rislab.system.engine import Blocks
 from rislab.system.ranks import Indices, Mask, Vector
 
@@ -33,10 +36,13 @@ class _CellBlock:
         self._form.assemble()
         blocks = self._form.blocks(*self._shape)
         for part in _in_batches(len(self._target) if len(blocks) else 0):
-            places, target = self._places[part], self._target[part]
-            # A term on some of the cells leaves the others out.
-            values = np.where((places >= 0)[..., None, None], blocks[places], 0.0)
-            target[:] = values.transpose(0, 1, 3, 2, 4).reshape(target.shape)
+            self._target[part] = _by_cell(blocks, self._places[part])
+
+
+def _by_cell(blocks: Vector, places: Indices) -> Vector:
+    # A term on some of the cells leaves the others out.
+    values = np.where((places >= 0)[..., None, None], blocks[places], 0.0).transpose(0, 1, 3, 2, 4)
+    return values.reshape(len(places), places.shape[1] * blocks.shape[1], -1)
 
 
 def _in_batches(count: int) -> Iterator[slice]:
@@ -51,15 +57,10 @@ def _spans(groups: list[Group]) -> list[slice]:
 
 
 class CondensedSystem(System):
-    def __init__(
-        self,
-        stack: ExitStack,
-        whole: Unknowns,
-        nodal: Unknowns,
-        source: BlockSource,
-        metric: Vector,
-    ) -> None:
-        """`nodal` has those of the `whole` unknowns that do not live on cells."""
+    def __init__(self, stack: ExitStack, statement: Statement, metric: Vector) -> None:
+        whole, nodal, source = statement.unknowns, statement.nodal, statement.hessian
+        assert nodal is not None
+        self._derivatives = statement.derivatives
         topology = whole.mesh.topology
         count = topology.index_map(topology.dim).size_local
         local = [group for group in whole.groups if lives_on_cells(group.element)]
@@ -84,7 +85,7 @@ class CondensedSystem(System):
             ]
         )
 
-        hessian = hessian_on_cells(nodal, source, self._global)
+        hessian = hessian_of(nodal, source, [], self._global)
         stack.callback(hessian.destroy)
         super().__init__(stack, nodal, hessian, metric[self._kept])
         self._local_metric = metric[self._local]
@@ -144,17 +145,18 @@ class CondensedSystem(System):
         return diagonal
 
     def curve(self, v: Vector) -> Vector:
-        nodal, local, everywhere = v[self._kept], v[self._local], slice(None)
-        product = np.empty(self._size)
-        pushed = self._scatter(_transposed_times(self._coupling, local), everywhere)
+        nodal, local, product = v[self._kept], v[self._local], np.zeros(self._size)
+        # Reading the cells' matrices is the cost, and most moves keep to few cells.
+        cells = np.flatnonzero(local.any(axis=1))
+        pushed = self._scatter(_transposed_times(self._coupling[cells], local[cells]), cells)
         product[self._kept] = self.hessian.apply(nodal) + pushed
-        pulled = _times(self._coupling, self._gather(nodal, everywhere))
-        product[self._local] = pulled + _times(self._own, local)
+        if (corners := self._gather(nodal, slice(None))).any():
+            product[self._local] = _times(self._coupling, corners)
+        product[self._local[cells]] += _times(self._own[cells], local[cells])
         return product
 
-    def fill(
-        self, jacobian: Any, scale: Vector, shift: float, diagonal: Vector, blocks: Sequence[Blocks]
-    ) -> None:
+    def fill(self, scale: Vector, shift: float, diagonal: Vector, blocks: Sequence[Blocks]) -> None:
+        self._softens = shift < 0 or bool(np.any(diagonal < 0))
         # Only cells with a free unknown take part.
         self._cells = cells = np.flatnonzero(scale[self._local].any(axis=1))
         self._active = active = self._local[cells]
@@ -173,16 +175,50 @@ class CondensedSystem(System):
             row = np.searchsorted(cells, cell[:, :1, None])
             own[row, slot[:, :, None], slot[:, None, :]] += matrices[chosen]
 
-        self._inverse, negatives = _inverted(own)
+        self._eliminated, (self._inverse, negatives) = own, _inverted(own)
         self.negatives, self._scale = self.unknowns.comm.allreduce(negatives), scale[self._kept]
         self._response = self._coupling[cells]
-        self.hessian.petsc.copy(jacobian, PETSc.Mat.Structure.SAME)
+        self._copy_hessian()
         for part in _in_batches(len(cells)):
             coupling = self._response[part] * scales[part, :, None]
             self._response[part] = response = self._inverse[part] @ coupling
-            add_blocks(jacobian, self._global[cells[part]], -coupling.transpose(0, 2, 1) @ response)
-        jacobian.assemble()
-        self._finish(jacobian, self._scale, shift, diagonal[self._kept], nodal_blocks)
+            add_blocks(
+                self.jacobian, self._global[cells[part]], -coupling.transpose(0, 2, 1) @ response
+            )
+        self.jacobian.assemble()
+        self._finish(self._scale, shift, diagonal[self._kept], nodal_blocks)
+
+    def is_known_definite(self) -> bool:
+        """The `blocks` are those of a convex dissipation, and rounding is damped."""
+        return self._is_convex and not self.unknowns.comm.allreduce(self._softens)
+
+    @cached_property
+    def _is_convex(self) -> bool:
+        """Whether the Hessian never changes, and is semidefinite on each cell by itself."""
+        (group,), is_constant = self.unknowns.groups, self.hessian.is_constant and not self._blocks
+        by_cells = self._derivatives.hessian_by_cells(group) if is_constant else None
+        if by_cells is None:
+            return False
+        space, compiled = by_cells
+        form = BilinearForm(compiled)
+        form.assemble()
+        places, blocks = form.places(space, space), form.blocks(group.width, group.width)
+        faults = 0
+        for part in _in_batches(len(places)):
+            nodal, coupling = _by_cell(blocks, places[part]), self._coupling[part]
+            matrices = np.block([[nodal, coupling.transpose(0, 2, 1)], [coupling, self._own[part]]])
+            np.einsum("cii->ci", matrices)[:] *= 1 + FLAT
+            faults += not _are_definite(matrices)
+        return not self.unknowns.comm.allreduce(faults)
+
+    def times(self, x: Vector) -> Vector:
+        """It reads only the cells that take part."""
+        nodal, product = x[self._kept], np.zeros(self._size)
+        pulled = _times(self._response, self._gather(self._scale * nodal, self._cells))
+        product[self._active] = local = _times(self._eliminated, x[self._active] + pulled)
+        pushed = self._scatter(_transposed_times(self._response, local), self._cells)
+        product[self._kept] = super().times(nodal) + self._scale * pushed
+        return product
 
     def kept(self, x: Vector) -> Vector:
         return x[self._kept]
@@ -203,17 +239,22 @@ class CondensedSystem(System):
 
 
 def _times(matrices: Vector, rows: Vector) -> Vector:
-    return np.einsum("cij,cj->ci", matrices, rows)
+    return (matrices @ rows[:, :, None])[:, :, 0]
 
 
 def _transposed_times(matrices: Vector, rows: Vector) -> Vector:
-    return np.einsum("cij,ci->cj", matrices, rows)
+    return (rows[:, None, :] @ matrices)[:, 0]
+
+
+def _are_definite(matrices: Vector) -> bool:
+    with suppress(np.linalg.LinAlgError):
+        return bool(np.isfinite(np.linalg.cholesky(matrices)).all())
+    return False
 
 
 def _inverted(matrices: Vector) -> tuple[Vector, int]:
     """The inverses of symmetric matrices, and how many eigenvalues are not positive."""
-    with suppress(np.linalg.LinAlgError):
-        np.linalg.cholesky(matrices)
+    if _are_definite(matrices):
         return np.linalg.inv(matrices), 0
     values, vectors = np.linalg.eigh(np.nan_to_num(matrices))
     inverses = (

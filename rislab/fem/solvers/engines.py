@@ -17,10 +17,9 @@ from rislab.fem.solvers.condensation import CondensedSystem
 from rislab.fem.solvers.equilibrium_block import EquilibriumBlock
 from rislab.fem.solvers.fieldwise import Fieldwise
 from rislab.fem.solvers.linear import Linear, Whole
-from rislab.fem.solvers.multigrid import ByDegrees
+from rislab.fem.solvers.multigrid.degrees import ByDegrees
 from rislab.fem.solvers.patches import Patches
 from rislab.fem.solvers.snes import SnesEngine
-from rislab.fem.solvers.supports import rigid_motions
 from rislab.fem.solvers.systems import System
 from rislab.fem.statement.metric import check_metric
 from rislab.fem.statement.statement import Statement
@@ -102,8 +101,7 @@ class Engines(Algebra):
         assert equilibrium is not None
         if name == "equilibrium_" and not options.of_user(prefix + "further_"):
             return self._equilibrium_blocks[""]
-        motions = rigid_motions(equilibrium, equilibrium.fields, self._ranks)[1]
-        self._equilibrium_blocks[name] = EquilibriumBlock(self._stack, prefix, equilibrium, motions)
+        self._equilibrium_blocks[name] = EquilibriumBlock(self._stack, prefix, equilibrium)
         return self._equilibrium_blocks[name]
 
     def _engine(self, name: str, system: System, unknowns: Unknowns) -> SnesEngine:
@@ -116,7 +114,7 @@ class Engines(Algebra):
                 blocks = BlockPreconditioner(stack, prefix, jacobian, unknowns, solver)
                 return Fieldwise(jacobian, blocks, ranks)
             if method == Method.BY_DEGREES:
-                return ByDegrees(stack, jacobian, system.unknowns)
+                return ByDegrees(stack, prefix, jacobian, system.unknowns)
             return Whole(stack, jacobian, choice.for_whole(system.unknowns, prefix))
 
         forcing = _QUADRATIC_FORCING if method == Method.WHOLE else _ITERATIVE_FORCING
@@ -126,10 +124,7 @@ class Engines(Algebra):
     def _whole_system(self) -> System:
         statement, unknowns = self._statement, self._statement.unknowns
         if statement.nodal is not None:
-            lumped = self.metric.diagonal
-            return CondensedSystem(
-                self._stack, unknowns, statement.nodal, statement.hessian, lumped
-            )
+            return CondensedSystem(self._stack, statement, self.metric.diagonal)
         # The components under a Norm are coupled, whether or not the energy couples them.
         room = list(self._room)
         for state in statement.states:

@@ -8,52 +8,62 @@ from petsc4py import PETSc
 
 from rislab.fem.assembly.unknowns import Unknowns
 from rislab.fem.owning import owned
+from rislab.fem.ranks import MpiRanks
 from rislab.fem.solvers import choice, factors, options
-from rislab.fem.solvers.supports import attach_motions
+from rislab.fem.solvers.multigrid.cycle import Cycle
+from rislab.fem.solvers.supports import attach_motions, rigid_motions
 from rislab.system.ranks import Vector
 
 
 class EquilibriumBlock:
     """Multigrid or a factor, of their block in some earlier Jacobian."""
 
-    negatives = 0
-    """Eigenvalues of that block, or of its coarsest level, that are not positive."""
     renewals = 0
 
-    def __init__(
-        self, stack: ExitStack, prefix: str, equilibrium: Unknowns, motions: Vector
-    ) -> None:
-        """The rigid `motions` are rows."""
-        self.unknowns, self._motions = equilibrium, motions
-        self._stack, self._prefix = stack, prefix + "further_"
-        self.is_multigrid = choice.needs_multigrid(equilibrium, self._prefix)
-        self.scale = np.ones(equilibrium.size)
-        self._block: Any = None
+    def __init__(self, stack: ExitStack, prefix: str, equilibrium: Unknowns) -> None:
+        prefix += "further_"
+        kind = Cycle if choice.has_own_cycle(equilibrium, prefix) else _OnCopy
+        self.unknowns, self._solver = equilibrium, kind(stack, prefix, equilibrium)
+        self.is_multigrid = choice.needs_multigrid(equilibrium, prefix)
+        self.scale, self.solve = np.ones(equilibrium.size), self._solver.solve
+
+    @property
+    def negatives(self) -> int:
+        """Eigenvalues of that block, or of a coarser level, that are not positive."""
+        return self._solver.negatives
 
     def renew(self, block: Any, scale: Vector) -> None:
         """`block` has been scaled by `scale`."""
-        if self._block is None:
-            self._set_up(block)
-        block.copy(self._block, PETSc.Mat.Structure.SAME)
         self.scale, self.renewals = scale, self.renewals + 1
-        if self.is_multigrid:
-            attach_motions(self._block, self._motions, scale)
-        self._solver.renew()
-        self.negatives = factors.negatives_at_the_bottom(self._pc)
+        options.declare_symmetric(block)
+        self._solver.renew(block, scale)
 
-    def _set_up(self, block: Any) -> None:
-        stack = self._stack
-        self._block = owned(stack, block.copy())
-        options.declare_symmetric(self._block)
-        self._b, self._y = (owned(stack, each) for each in block.createVecs())
-        defaults = choice.for_equilibrium_block(self.unknowns, self._prefix)
-        self._solver = factors.Preconditioner(
-            stack, self._prefix, defaults, self._block, np.float32
-        )
-        self._pc = self._solver.pc
+
+class _OnCopy:
+    """A factor, or one of PETSc's preconditioners. Those go on reading their matrix."""
+
+    negatives = 0
+
+    def __init__(self, stack: ExitStack, prefix: str, unknowns: Unknowns) -> None:
+        self._stack, self._prefix = stack, prefix
+        self._defaults = choice.for_equilibrium_block(unknowns, prefix)
+        self._motions = None
+        if choice.needs_multigrid(unknowns, prefix):
+            self._motions = rigid_motions(unknowns, unknowns.fields, MpiRanks(unknowns.comm))[1]
+        self._copy: Any = None
+
+    def renew(self, block: Any, scale: Vector) -> None:
+        if self._copy is None:
+            self._copy = owned(self._stack, block.copy())
+            options.declare_symmetric(self._copy)
+            self._solver = factors.Preconditioner(
+                self._stack, self._prefix, self._defaults, self._copy, np.float32
+            )
+        block.copy(self._copy, PETSc.Mat.Structure.SAME)
+        if self._motions is not None:
+            attach_motions(self._copy, self._motions, scale)
+        self._solver.renew()
+        self.negatives = factors.negatives_at_the_bottom(self._solver.pc)
 
     def solve(self, rhs: Vector) -> Vector:
-        """The next call overwrites it."""
-        self._b.array_w[:] = rhs
-        self._pc.apply(self._b, self._y)
-        return self._y.array_r
+        return self._solver.solve(rhs)

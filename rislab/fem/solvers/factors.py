@@ -12,6 +12,7 @@ from rislab.fem.owning import owned
 from rislab.fem.solvers.choice import OWN_FACTOR
 from rislab.fem.solvers.cholesky.factor import Cholesky
 from rislab.fem.solvers.options import WORKSPACE, Defaults
+from rislab.system.ranks import Vector
 
 LEAST_SHARE = 1e-6  # of one mode in a random force
 
@@ -33,11 +34,17 @@ class Preconditioner:
         self._defaults = Defaults(stack, prefix, values)
         self.pc.setOperators(matrix)
         self.pc.setFromOptions()
-        if values is OWN_FACTOR:
+        if values == OWN_FACTOR:
             install_own(self.pc, matrix, entry)
+        self._force, self._solution = (owned(stack, each) for each in matrix.createVecs())
 
     def renew(self) -> None:
         set_up(self.pc, self._defaults, self._matrix, self._matrix)
+
+    def solve(self, rhs: Vector) -> Vector:
+        self._force.array_w[:] = rhs
+        self.pc.apply(self._force, self._solution)
+        return np.array(self._solution.array_r)
 
 
 def install_own(pc: Any, matrix: Any, entry: type[np.floating] = np.float64) -> None:

@@ -22,6 +22,7 @@ class Linear(ABC):
     borders = False
     counts_inertia = False
     finds_curvature = False
+    iterates_for_sign = False
     operators: tuple[Any, Any]
     defaults: dict[str, str]
     _reuse: Reuse
@@ -85,14 +86,11 @@ class Whole(Linear):
     """One of PETSc's preconditioners, on a copy of some earlier Jacobian."""
 
     def __init__(self, stack: ExitStack, jacobian: Any, defaults: choice.Options) -> None:
-        copy = self._like(jacobian)
+        copy = jacobian.duplicate(PETSc.Mat.DuplicateOption.SHARE_NONZERO_PATTERN)
         stack.callback(copy.destroy)
         options.declare_symmetric(copy)
         self.operators, self.defaults = (jacobian, copy), defaults
         self._negatives: int | None = None  # of the factor's pivots, once counted
-
-    def _like(self, jacobian: Any) -> Any:
-        return jacobian.duplicate(PETSc.Mat.DuplicateOption.SHARE_NONZERO_PATTERN)
 
     def attach(self, ksp: Any, pc: Any, defaults: options.Defaults, work: Work) -> None:
         super().attach(ksp, pc, defaults, work)
@@ -103,7 +101,7 @@ class Whole(Linear):
         self._is_multigrid = pc.getType() in ("gamg", "mg")
         cost = MULTIGRID_COST if self._is_multigrid else FACTOR_COST
         self._reuse = Reuse(0 if ksp.getType() == "preonly" else cost)
-        if self.defaults is choice.OWN_FACTOR:
+        if self.defaults == choice.OWN_FACTOR:
             factors.install_own(pc, self.operators[1])
             self.counts_inertia = True
         elif pc.getType() == "cholesky":
@@ -119,13 +117,10 @@ class Whole(Linear):
     def _renew(self) -> None:
         self._work.factorisations += 1
         jacobian, copy = self.operators
-        self._prepare(jacobian, copy)
+        jacobian.copy(copy, PETSc.Mat.Structure.SAME)
         factors.set_up(self._pc, self._defaults, jacobian, copy)
         self._reuse.renewed()
         self._negatives = None
-
-    def _prepare(self, jacobian: Any, copy: Any) -> None:
-        jacobian.copy(copy, PETSc.Mat.Structure.SAME)
 
     def improve(self) -> bool:
         if self._reuse.is_fresh:

@@ -45,16 +45,15 @@ class SnesEngine:
         self.system, self._write, self._work = system, write, work
         self._prefix, self._forcing = prefix, forcing
 
-        pattern = system.hessian.petsc
-        self._jacobian = jacobian = owned(
-            stack, pattern.duplicate(PETSc.Mat.DuplicateOption.SHARE_NONZERO_PATTERN)
-        )
+        jacobian = system.jacobian
         options.declare_symmetric(jacobian)
-        self._x, self._f, self._b, self._y = (owned(stack, pattern.createVecLeft()) for _ in "xfby")
+        self._x, self._f, self._b, self._y = (
+            owned(stack, jacobian.createVecLeft()) for _ in "xfby"
+        )
         self.linear = linear(jacobian)
         self.borders = self.linear.borders
 
-        self._snes = owned(stack, PETSc.SNES().create(pattern.comm))
+        self._snes = owned(stack, PETSc.SNES().create(jacobian.comm))
         self._ksp = owned(stack, self._snes.getKSP())
         self._pc = owned(stack, self._ksp.getPC())
         self._defaults = options.Defaults(stack, prefix, self.linear.defaults)
@@ -104,9 +103,12 @@ class SnesEngine:
     def set_jacobian(
         self, scale: Vector, shift: float, diagonal: Vector, blocks: Sequence[Blocks]
     ) -> None:
-        self.system.fill(self._jacobian, scale, shift, diagonal, blocks)
+        self.system.fill(scale, shift, diagonal, blocks)
         self._or_refuse(lambda: self.linear.update(self.system.kept(scale), self._hessian_is_new))
         self._hessian_is_new = False
+
+    def times(self, x: Vector) -> Vector:
+        return self.system.times(x)
 
     def _or_refuse[T](self, action: Callable[[], T]) -> T:
         """What Python raised within a callback comes out as it is, and not as PETSc's error."""
@@ -145,6 +147,8 @@ class SnesEngine:
         return self.linear.negative_eigenvalues() + self.system.negatives
 
     def is_definite(self) -> bool | None:
+        if self.linear.iterates_for_sign and self.system.is_known_definite():
+            return True
         verdict = self._or_refuse(self.linear.is_definite)
         return False if self.system.negatives else verdict
 

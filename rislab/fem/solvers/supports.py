@@ -62,7 +62,9 @@ class FreeMotions:
                 sizes, axes = np.linalg.eigh(stiffness / scale)
                 resistance += axes * np.abs(sizes) @ axes.T
         self._weights = _null_space(resistance, _NONE) @ self._weights
-        if len(self._weights):
+        if not len(self._weights):
+            self._weights, self._candidates = np.empty((0, 0)), self._candidates[:0].copy()
+        else:
             warnings.warn(
                 f"Nothing holds {self._describe(self._weights)}: a free rigid motion. The state "
                 "does not depend on it, and rislab keeps it near zero at a node of its own choice. "

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from rislab.fem.assembly.compact import Compact
 from rislab.fem.assembly.matrices import Hessian, SparseMatrix
 from rislab.fem.assembly.unknowns import Unknowns
+from rislab.fem.owning import owned
 from rislab.system.engine import Blocks
 from rislab.system.ranks import Indices, Mask, Vector
 
@@ -28,21 +30,21 @@ class System:
         self,
         stack: ExitStack,
         unknowns: Unknowns,
-        hessian: SparseMatrix,
+        hessian: SparseMatrix | Compact,
         metric: SparseMatrix | Vector,
     ) -> None:
         """The PETSc objects live until `stack` closes."""
         self.unknowns, self.hessian = unknowns, hessian
-        self._vector = hessian.petsc.createVecLeft()
-        stack.callback(self._vector.destroy)
+        self.jacobian, self._copy_hessian = hessian.copy()
+        owned(stack, self.jacobian)
+        self._vector, self._product = (owned(stack, each) for each in self.jacobian.createVecs())
         self._metric: Any = metric
         if isinstance(metric, SparseMatrix):
-            self._metric = hessian.petsc.duplicate()
-            stack.callback(self._metric.destroy)
+            self._metric = owned(stack, self.jacobian.duplicate())
             self._metric.axpy(1.0, metric.petsc, PETSc.Mat.Structure.SUBSET)
 
     def anchor(self, anchors: Mask) -> None:
-        assert isinstance(self.hessian, Hessian)
+        assert isinstance(self.hessian, Hessian | Compact)
         self.hessian.anchor(anchors)
 
     def assemble(self) -> Vector:
@@ -50,19 +52,22 @@ class System:
         self.hessian.assemble()
         return self.hessian.diagonal()
 
+    def is_known_definite(self) -> bool:
+        """Whether J is so without a test."""
+        return False
+
     def curve(self, v: Vector) -> Vector:
         return self.hessian.apply(v)
 
-    def fill(
-        self, jacobian: Any, scale: Vector, shift: float, diagonal: Vector, blocks: Sequence[Blocks]
-    ) -> None:
+    def fill(self, scale: Vector, shift: float, diagonal: Vector, blocks: Sequence[Blocks]) -> None:
         """See `Engine.set_jacobian`."""
-        self.hessian.petsc.copy(jacobian, PETSc.Mat.Structure.SAME)
-        self._finish(jacobian, scale, shift, diagonal, blocks)
+        self._copy_hessian()
+        self._finish(scale, shift, diagonal, blocks)
 
     def _finish(
-        self, jacobian: Any, scale: Vector, shift: float, diagonal: Vector, blocks: Sequence[Blocks]
+        self, scale: Vector, shift: float, diagonal: Vector, blocks: Sequence[Blocks]
     ) -> None:
+        jacobian = self.jacobian
         if shift and isinstance(self._metric, np.ndarray):
             diagonal = diagonal + shift * self._metric * scale**2
         elif shift:
@@ -75,6 +80,12 @@ class System:
             add_blocks(jacobian, groups + self.unknowns.first, matrices)
         if blocks:
             jacobian.assemble()
+
+    def times(self, x: Vector) -> Vector:
+        """See `Engine.times`."""
+        self._vector.array_w[:] = x
+        self.jacobian.mult(self._vector, self._product)
+        return np.array(self._product.array_r)
 
     def kept(self, x: Vector) -> Vector:
         """The entries that PETSc's system has."""

@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from rislab.fem.owning import owned
-from rislab.fem.solvers.cholesky.kernel import Kernel
+from rislab.fem.solvers.kernel import Kernel
 from rislab.fem.solvers.options import ORDERING
 from rislab.system.ranks import Indices
 

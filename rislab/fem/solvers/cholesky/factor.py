@@ -1,14 +1,18 @@
 """The factor as a preconditioner of PETSc. Each rank repeats the work on the interface."""
 
+import ctypes
+import functools
+from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
+from scipy.linalg import cython_blas
 
 from rislab.fem.ranks import MpiRanks
 from rislab.fem.solvers.cholesky.analysis import analyse
-from rislab.fem.solvers.cholesky.kernel import Kernel
+from rislab.fem.solvers.kernel import Kernel
 from rislab.system.ranks import Vector
 
 
@@ -21,7 +25,8 @@ class Cholesky:
     def __init__(self, matrix: Any, entry: type[np.floating]) -> None:
         """L is rounded to that type of `entry`. The time of a solve is that of reading L."""
         self._comm = matrix.comm.tompi4py()
-        self._kernel = kernel = Kernel(MpiRanks(self._comm), entry)
+        source = Path(__file__).with_name("fronts.c")
+        self._kernel = kernel = Kernel(source, MpiRanks(self._comm), entry)
         self._places, self._tables, self._stack_size = analyse(matrix, kernel)
         first, panel_start = self._tables["first"], self._tables["panel_start"]
         self._count, self._interior = len(first) - 1, int(first[-2])
@@ -29,9 +34,8 @@ class Cholesky:
         heights, widths = np.diff(self._tables["row_start"]), np.diff(first)
         self._part = np.empty(heights.max())
         self._greatest = (heights * widths).max(), (heights - widths).max() ** 2
-        self._fronts = kernel.fronts(
-            count=self._count, panels=self._panels, signs=self._signs, **self._tables
-        )
+        arrays = {"panels": self._panels, "signs": self._signs, **self._tables}
+        self._fronts = kernel.struct("Fronts", count=self._count, gemm=_gemm(), **arrays)
 
     def setUp(self, pc: Any) -> None:
         """PETSc calls this when the matrix has changed."""
@@ -58,3 +62,12 @@ class Cholesky:
     def _add_over_ranks(self, shares: Vector) -> None:
         if len(shares):
             self._comm.Allreduce(MPI.IN_PLACE, shares)
+
+
+@functools.cache
+def _gemm() -> int:
+    """Its address in SciPy's BLAS."""
+    capsule, text, thing = cython_blas.__pyx_capi__["dgemm"], ctypes.c_char_p, ctypes.py_object
+    name = ctypes.PYFUNCTYPE(text, thing)(("PyCapsule_GetName", ctypes.pythonapi))
+    address = ctypes.PYFUNCTYPE(ctypes.c_void_p, thing, text)
+    return int(address(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, name(capsule)))

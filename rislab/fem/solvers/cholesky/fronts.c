@@ -3,13 +3,6 @@
 #include <math.h>
 #include <string.h>
 
-/* The processor is asked at run time, so a cache of compiled code can be shared. */
-#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__)
-#define VECTORISED __attribute__((target_clones("fma", "default")))
-#else
-#define VECTORISED
-#endif
-
 enum { NARROW = 8, STRIP = 48 }; /* columns: up to which BLAS does not pay, and in one call */
 static const double ZEROS_IF_NARROW = 0.5, ZEROS = 0.1; /* the share that a panel may store */
 
@@ -114,7 +107,7 @@ VECTORISED static void eliminate(Gemm *gemm, int height, int width, double *pane
 
 VECTORISED static void finish(const Fronts *f, int s, double *panel, double *spare) {
   int width = f->first[s + 1] - f->first[s], height = f->row_start[s + 1] - f->row_start[s];
-  eliminate(f->gemm, height, width, panel, height, f->signs + f->first[s], spare);
+  eliminate((Gemm *)f->gemm, height, width, panel, height, f->signs + f->first[s], spare);
   Entry *restrict stored = f->panels + f->panel_start[s];
   for (int j = 0; j < width; j++, panel += height)
     for (int i = j; i < height; i++) *stored++ = panel[i];
@@ -144,7 +137,7 @@ VECTORISED void factorise(const Fronts *f, const double *values, double *stack, 
     if (s == f->count - 1) return; /* the other ranks have yet to add their shares */
     finish(f, s, panel, spare);
     double *signs = f->signs + f->first[s];
-    update(f->gemm, below, below, width, panel + width, height, signs, own, below, spare);
+    update((Gemm *)f->gemm, below, below, width, panel + width, height, signs, own, below, spare);
     for (int j = 0; j < below; stack += below - j++)
       memcpy(stack, own + (int64_t)j * below + j, sizeof(double) * (below - j));
     if (below) *waiting++ = s;
@@ -153,6 +146,13 @@ VECTORISED void factorise(const Fronts *f, const double *values, double *stack, 
 
 void factorise_interface(const Fronts *f, double *panel, double *spare) {
   finish(f, f->count - 1, panel, spare);
+}
+
+enum { AHEAD = 16384 / sizeof(Entry), LINE = 64 / sizeof(Entry) };
+
+/* A processor does not foresee columns that are read last to first. */
+static inline void fetch(const Entry *entries, int count) {
+  for (int i = 0; i < count; i += LINE) __builtin_prefetch(entries + i);
 }
 
 /* With L S, over some of the fronts. */
@@ -164,6 +164,7 @@ VECTORISED void forward(const Fronts *f, int from, int to, double *x, double *re
     for (int i = 0; i < height; i++) part[i] = x[rows[i]];
     for (int j = 0; j < width; j++, column += height - j) {
       double value = part[j] * column[j];
+      fetch(column + j + AHEAD, height - j);
       for (int i = j + 1; i < height; i++) part[i] -= value * column[i];
       part[j] = value * f->signs[rows[j]];
     }
@@ -180,6 +181,7 @@ VECTORISED void backward(const Fronts *f, double *x, double *restrict part) {
     const Entry *restrict column = f->panels + f->panel_start[s + 1] - height;
     for (int j = width - 1; j >= 0; column -= height - j--) {
       double sum = 0;
+      fetch(column + j - AHEAD, height - j);
       for (int i = j + 1; i < height; i++) sum += column[i] * part[i];
       x[rows[j]] = part[j] = (part[j] - sum) * column[j];
     }

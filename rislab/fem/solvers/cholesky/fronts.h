@@ -12,7 +12,7 @@ typedef struct {
   int *targets;   /* their places in the panel */
   Entry *panels; /* float or double. All arithmetic is in double. */
   double *signs;
-  void *gemm; /* of BLAS */
+  uintptr_t gemm; /* its address in BLAS */
 } Fronts;
 
 void find_tree(int size, const int *starts, const int *columns, int *parent, int *counts,

@@ -15,80 +15,88 @@ from scipy import sparse
 from rislab.fem.assembly.matrices import global_nodes
 from rislab.fem.assembly.unknowns import Unknowns
 from rislab.fem.owning import owned
-from rislab.fem.ranks import MpiRanks
-from rislab.fem.solvers import choice, factors, options
-from rislab.fem.solvers.linear import Whole
-from rislab.fem.solvers.supports import attach_motions, rigid_motions
-from rislab.system.ranks import Vector
+from rislab.fem.solvers import factors, options
+from rislab.fem.solvers.linear import Linear, Reason
+from rislab.fem.solvers.multigrid.cycle import Cycle
+from rislab.fem.solvers.reuse import MULTIGRID_COST, Reuse
+from rislab.system.ranks import Vector, Work
 
 
-class ByDegrees(Whole):
-    def __init__(self, stack: ExitStack, jacobian: Any, unknowns: Unknowns) -> None:
+class ByDegrees(Linear):
+    finds_curvature = iterates_for_sign = True
+
+    def __init__(self, stack: ExitStack, prefix: str, jacobian: Any, unknowns: Unknowns) -> None:
         """The `unknowns` are one vector field."""
-        super().__init__(stack, jacobian, choice.by_degrees())
-        self._stack = stack
+        self.operators, self.defaults = (jacobian, jacobian), {}
         (group,), mesh = unknowns.groups, unknowns.mesh
         linear = fem.Function(fem.functionspace(mesh, ("Lagrange", 1, (group.width,))))
         coarse = Unknowns([linear])
-        self._motions = rigid_motions(coarse, coarse.fields, MpiRanks(mesh.comm))[1]
+        self._cycle, self._reuse = Cycle(stack, prefix, coarse), Reuse(2 * MULTIGRID_COST)
 
         nodes, vertices = group.dofmap.list, linear.function_space.dofmap.list
         places = np.empty(vertices.max(initial=-1) + 1, dtype=np.int64)
         places[vertices] = nodes[:, : vertices.shape[1]]
         self._of_vertices = unknowns.indices(group.fields[0])[places[: coarse.groups[0].nodes]]
         self._plain = owned(stack, _interpolation(unknowns, coarse))
-        self._scaled = owned(stack, self._plain.copy())
-        self._coarse: Any = None
         self._random = np.random.default_rng(mesh.comm.rank)
+
+    def attach(self, ksp: Any, pc: Any, defaults: options.Defaults, work: Work) -> None:
+        super().attach(ksp, pc, defaults, work)
+        ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
+        pc.setType("python")
+        pc.setPythonContext(self)
+
+    def apply(self, _pc: Any, rhs: Any, result: Any) -> None:
+        """PETSc calls this."""
+        result.array_w[:] = self._cycle.solve(np.array(rhs.array_r))
 
     def update(self, scale: Vector, hessian_is_new: bool) -> None:
         self._scale = scale
-        super().update(scale, hessian_is_new)
-
-    def _like(self, jacobian: Any) -> Any:
-        """Smoothing takes the time of reading the matrix, and blocks need fewer indices."""
-        return jacobian.convert("baij", PETSc.Mat())
-
-    def _prepare(self, jacobian: Any, copy: Any) -> None:
-        """A held unknown has the scale zero, and no part in the coarse level."""
-        jacobian.convert("baij", copy)
-        is_free = self._scale > 0
-        is_coarse = is_free[self._of_vertices].ravel()
-        with ExitStack() as stack:
-            columns, rows = (owned(stack, each) for each in self._plain.createVecs())
-            rows.array_w[:] = np.divide(1, self._scale, out=0 * self._scale, where=is_free)
-            columns.array_w[:] = self._scale[self._of_vertices].ravel()
-            self._plain.copy(self._scaled, PETSc.Mat.Structure.SAME)
-            self._scaled.diagonalScale(rows, columns)
-            is_first = self._coarse is None
-            self._coarse = jacobian.ptap(self._scaled, self._coarse)
-            columns.array_w[:] = ~is_coarse
-            self._coarse.setDiagonal(columns, PETSc.InsertMode.ADD_VALUES)
-            if is_first:
-                options.declare_symmetric(owned(self._stack, self._coarse))
-            attach_motions(self._coarse, self._motions, self._scale[self._of_vertices].ravel())
-            self._pc.setMGInterpolation(1, self._scaled)
-            owned(stack, self._pc.getMGCoarseSolve()).setOperators(self._coarse)
+        if self._reuse.wants_renewal(hessian_is_new):
+            self._renew()
 
     def _renew(self) -> None:
-        super()._renew()
-        self._negatives = factors.negatives_at_the_bottom(self._pc)
-        if self._negatives:
+        """A held unknown has the scale zero, and no part in the coarse level."""
+        self._work.factorisations += 1
+        jacobian, scale = self.operators[0], self._scale
+        coarse_scale = scale[self._of_vertices].ravel()
+        with ExitStack() as stack:
+            interpolation = owned(stack, self._plain.copy())
+            columns, rows = (owned(stack, each) for each in interpolation.createVecs())
+            rows.array_w[:] = np.divide(1, scale, out=0 * scale, where=scale > 0)
+            columns.array_w[:] = coarse_scale
+            interpolation.diagonalScale(rows, columns)
+            coarse = owned(stack, jacobian.ptap(interpolation))
+            columns.array_w[:] = coarse_scale == 0
+            coarse.setDiagonal(columns, PETSc.InsertMode.ADD_VALUES)
+            options.declare_symmetric(coarse)
+            self._cycle.renew(coarse, coarse_scale, finer=(jacobian, interpolation))
+        self._reuse.renewed()
+        if self._cycle.negatives:
             self._reuse.discard()
 
+    def improve(self) -> bool:
+        if self._reuse.is_fresh:
+            self._reuse.discard()
+            return False
+        if self._ksp.getConvergedReason() == Reason.DIVERGED_INDEFINITE_MAT:
+            return False  # no new hierarchy could solve it
+        self._reuse.old_one_failed()
+        self._renew()
+        return True
+
     def negative_eigenvalues(self) -> int:
-        """The whole has at least as many as its coarsest level."""
-        return self._negatives or 0
+        return self._cycle.negatives
 
     def is_definite(self) -> bool | None:
         """As by fields: conjugate gradients solve for a random force only if J is definite."""
-        if self._negatives:
+        if self._cycle.negatives:
             return False
         self.aim_at(factors.LEAST_SHARE, own=True)
         self._work.curvature_iterations += factors.solve_for_noise(self._ksp, self._random)
         if self._ksp.getConvergedReason() > 0:
             return True
-        if self._ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_MAT:
+        if self._ksp.getConvergedReason() == Reason.DIVERGED_INDEFINITE_MAT:
             return False
         return self.is_definite() if self.improve() else None
 
