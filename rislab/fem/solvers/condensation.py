@@ -149,9 +149,10 @@ class CondensedSystem(System):
         # Reading the cells' matrices is the cost, and most moves keep to few cells.
         cells = np.flatnonzero(local.any(axis=1))
         pushed = self._scatter(_transposed_times(self._coupling[cells], local[cells]), cells)
-        product[self._kept] = self.hessian.apply(nodal) + pushed
-        if (corners := self._gather(nodal, slice(None))).any():
-            product[self._local] = _times(self._coupling, corners)
+        if self.unknowns.comm.allreduce(np.count_nonzero(nodal)):
+            pushed += self.hessian.apply(nodal)
+            product[self._local] = _times(self._coupling, self._gather(nodal, slice(None)))
+        product[self._kept] = pushed
         product[self._local[cells]] += _times(self._own[cells], local[cells])
         return product
 
