@@ -3,7 +3,8 @@
 The displacement comes from PETSc's Newton method and the damage from its `vinewtonrsls`, each with
 the fastest of PETSc's linear solvers that we found. A load step starts from the last, and ends when
 no nodal damage changes by more than a tolerance. With a `relaxation` above 1, each update is
-stretched by that factor, as Farrell and Maurini propose. rislab supplies only mesh and energy.
+stretched by that factor, as Farrell and Maurini propose. rislab supplies only mesh, energy and
+compiler flags.
 """
 
 import time
@@ -21,6 +22,7 @@ from petsc4py import PETSc
 
 from rislab.examples import notched_shear, notched_tension
 from rislab.fem import Domain, reaction
+from rislab.fem.assembly.forms import COMPILER_FLAGS, UNROLLING_FLAGS
 from rislab.fracture import at2
 
 MULTIGRID_FROM = 50_000  # unknowns of the displacement
@@ -89,7 +91,7 @@ def run(
         else {"snes_type": "ksponly"}
     )
     is_large = len(u.x.array) > MULTIGRID_FROM
-    compiler = {"cffi_extra_compile_args": ["-O3", "-fno-math-errno"]}
+    compiler = {"cffi_extra_compile_args": COMPILER_FLAGS + UNROLLING_FLAGS}
     elastic = petsc.NonlinearProblem(
         ufl.derivative(energy, u),
         u,

@@ -5,6 +5,7 @@ from typing import Any
 
 import alternate_minimisation
 import numpy as np
+import release
 from scaling import case
 from scipy.spatial.distance import directed_hausdorff
 
@@ -64,7 +65,9 @@ def compare(out: Path, quick: bool) -> None:
     cells = 20 if quick else None
     domain = slit_square(cells) if cells else read_mesh(default_mesh())
     for _ in range(1 if quick else 3):  # in turn, since a machine's speed drifts
-        theirs(domain, 1e-3 if quick else 1e-4, ours("notched_tension", cells)["seconds"])
+        seconds = ours("notched_tension", cells)["seconds"]
+        theirs(domain, 1e-3 if quick else 1e-4, seconds)
+    release.against("notched_tension", f"cells={cells}", "7.0", seconds)
 
 
 def large(out: Path, quick: bool) -> None:
@@ -74,6 +77,7 @@ def large(out: Path, quick: bool) -> None:
     seconds = following("notched_tension", 16, 1 / cells, one)
     baseline = theirs(slit_square(cells), 1e-3 if quick else 1e-4, one["seconds"])
     print(f"The adaptive run is {baseline / seconds:.1f} times as fast as that.")
+    release.against("notched_tension", f"cells={cells}", "7.0", one["seconds"])
 
 
 def adaptive(out: Path, quick: bool) -> None:
@@ -96,6 +100,7 @@ def shear(out: Path, quick: bool) -> None:
     cells = 12 if quick else 80
     seconds = ours("notched_shear", cells)["seconds"]
     theirs(slit_square(cells), 1e-3 if quick else 1e-4, seconds, shear=True)
+    release.against("notched_shear", f"cells={cells}", "15.0", seconds)
 
 
 def solid(out: Path, quick: bool) -> None:
@@ -110,3 +115,8 @@ def solid(out: Path, quick: bool) -> None:
             f"{run['peak_bytes'] / nodes / 1000:.1f} kB a node."
         )
     print(f"A step takes {times[1] / times[0]:.1f} times as long.")
+    shared = ours("twisting_crack", cells, "--until", 0.4, rtol=0.1, ranks=2)
+    print(f"Two ranks are {run['seconds'] / shared['seconds']:.2f} times as fast.")
+    stop = "lambda s, seen=[]: seen.append(s.probes['force']) or seen[-1] < 0.4 * max(seen)"
+    settings = f"14.0, rtol=0.1, stop={stop}"
+    release.against("twisting_crack", f"cells={cells}", settings, run["seconds"])

@@ -8,6 +8,8 @@ import return_mapping
 import rislab
 from rislab.examples import perforated_plate
 
+ERROR = 1e-3
+
 
 def compare(out: Path, quick: bool) -> None:
     """Time against the error of the displacement, as a share of its range."""
@@ -17,19 +19,20 @@ def compare(out: Path, quick: bool) -> None:
     def error(displacement: np.ndarray) -> float:
         return abs(displacement - reference.displacement).max() / np.ptp(reference.displacement)
 
+    ours, theirs = [], []
     for steps in (8, 16) if quick else (8, 16, 32, 64):
         curve = return_mapping.run(cells, steps)
-        print(
-            f"Return mapping, {4 * steps} steps: {curve.solve_seconds:.1f} s, "
-            f"error {error(np.interp(reference.t, curve.t, curve.displacement)):.1e}"
-        )
+        off = error(np.interp(reference.t, curve.t, curve.displacement))
+        theirs.append((off, curve.solve_seconds))
+        print(f"Return mapping, {4 * steps} steps: {curve.solve_seconds:.1f} s, error {off:.1e}")
     problem = perforated_plate.problem(cells)
     for rtol in (1e-1, 3e-2, 1e-2, 1e-3):
         found = rislab.solve(problem, 4.0, rtol=rtol)
-        print(
-            f"rislab, rtol {rtol:g}, {found.steps} steps: {found.solve_seconds:.1f} s, "
-            f"error {error(found.at(t=reference.t).probes['displacement']):.1e}"
-        )
+        off, seconds = error(found.at(t=reference.t).probes["displacement"]), found.solve_seconds
+        ours.append((off, seconds))
+        print(f"rislab, rtol {rtol:g}, {found.steps} steps: {seconds:.1f} s, error {off:.1e}")
+    mine, other = (np.interp(np.log(ERROR), *np.log(sorted(e)).T) for e in (ours, theirs))
+    print(f"At an error of {ERROR:g}, rislab is {np.exp(other - mine):.2f} times as fast.")
 
 
 def meshes(out: Path, quick: bool) -> None:

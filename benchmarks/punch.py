@@ -21,6 +21,7 @@ from rislab.fem import FormProblem, reaction
 from rislab.plasticity import plastic_strain, von_mises
 
 T_END, ERROR = 2.0, 1e-3
+PATIENCE = 10  # with return mapping, in rislab's times
 
 
 def block(cells: int) -> tuple[fem.Function, fem.Constant, list[fem.DirichletBC]]:
@@ -48,15 +49,15 @@ def ours(cells: int, ranks: int = 1) -> dict:
     run, unknowns = case(cells, ranks=ranks, script="punch.py"), 3 * (2 * cells + 1) ** 3
     print(
         f"rislab, {unknowns:,} unknowns, {ranks} rank(s): {run['seconds']:.0f} s, "
-        f"{run['steps']} steps, force {run['force']:.5f}, "
+        f"{run['steps']} steps, force {run['force'][-1]:.5f}, "
         f"{run['peak_bytes'] / unknowns / 1000:.1f} kB an unknown"
     )
     return run
 
 
-def theirs(cells: int, steps: int) -> punch_baseline.Curve:
+def theirs(cells: int, steps: int, patience: float = np.inf) -> punch_baseline.Curve:
     u, _, bcs = block(cells)
-    return punch_baseline.run(u, bcs, np.linspace(0, T_END, steps + 1))
+    return punch_baseline.run(u, bcs, np.linspace(0, T_END, steps + 1), patience)
 
 
 def fewest_steps() -> int:
@@ -71,19 +72,21 @@ def fewest_steps() -> int:
 
 def compare(out: Path, quick: bool) -> None:
     cells, steps = (2, 8) if quick else (16, fewest_steps())
-    run, curve = ours(cells), theirs(cells, steps)
+    run, shared = ours(cells), ours(cells, 2)
+    print(f"Two ranks are {run['seconds'] / shared['seconds']:.2f} times as fast.")
+    curve = theirs(cells, steps, PATIENCE * run["seconds"])
     print(
-        f"Return mapping, {steps} steps: {curve.solve_seconds:.0f} s, {curve.iterations} "
-        f"iterations, force {curve.force[-1]:.5f}\n"
-        f"  rislab is {curve.solve_seconds / run['seconds']:.1f} times as fast"
+        f"Return mapping, {len(curve.t) - 1} of {steps} steps: {curve.solve_seconds:.0f} s, "
+        f"{curve.iterations} iterations, force {curve.force[-1]:.5f} against rislab's "
+        f"{np.interp(curve.t[-1], run['t'], run['force']):.5f}\n"
+        f"  rislab's whole run is {curve.solve_seconds / run['seconds']:.1f} times as fast as that"
     )
 
 
 def growth(out: Path, quick: bool) -> None:
     few, many = (2, 4) if quick else (10, 22)
-    small, large, shared = (ours(*each)["seconds"] for each in ((few,), (many,), (many, 2)))
+    small, large = (ours(cells)["seconds"] for cells in (few, many))
     print(f"The larger takes {large / small:.1f} times as long.")
-    print(f"Two ranks are {large / shared:.2f} times as fast.")
 
 
 if __name__ == "__main__":
@@ -92,4 +95,6 @@ if __name__ == "__main__":
     peak = comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024)
     figures = {"seconds": found.solve_seconds, "steps": found.steps, "peak_bytes": peak}
     if comm.rank == 0:
-        print(json.dumps({**figures, "force": found.probes["force"][-1]}))
+        print(
+            json.dumps({**figures, "t": found.t.tolist(), "force": found.probes["force"].tolist()})
+        )

@@ -1,7 +1,7 @@
 """The punch as a plain DOLFINx script: return mapping with the consistent tangent, and MUMPS.
 
 Uniform load steps. The first iteration of each moves the punch with the last tangent, and the
-others search along their line. It shares only the mesh and the supports with rislab.
+others search along their line. It shares only the mesh, the supports and the compiler flags.
 """
 
 import time
@@ -16,12 +16,14 @@ from dolfinx import fem
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
+from rislab.fem.assembly.forms import COMPILER_FLAGS
+
 SHEAR, BULK, RADIUS = 1 / 2.6, 1 / 1.2, np.sqrt(2 / 3)
 TRACE = np.array([1.0, 1, 1, 0, 0, 0])  # in Mandel's notation
 DEVIATOR = np.eye(6) - np.outer(TRACE, TRACE) / 3
 ELASTIC = BULK * np.outer(TRACE, TRACE) + 2 * SHEAR * DEVIATOR
 TOLERANCE = 1e-6  # of the reactions
-JIT = {"cffi_extra_compile_args": ["-O3", "-g0"]}
+JIT = {"cffi_extra_compile_args": COMPILER_FLAGS}
 
 
 class Curve(NamedTuple):
@@ -51,8 +53,11 @@ def mandel(u: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
     return ufl.as_vector([e[0, 0], e[1, 1], e[2, 2], *shears])
 
 
-def run(u: fem.Function, bcs: list[fem.DirichletBC], times: np.ndarray) -> Curve:
-    """On one rank. The first of the `bcs` is the punch, whose way is the time."""
+def run(u: fem.Function, bcs: list[fem.DirichletBC], times: np.ndarray, patience: float) -> Curve:
+    """On one rank. The first of the `bcs` is the punch, whose way is the time.
+
+    It begins no further step after `patience` seconds.
+    """
     mesh, space, shift = u.function_space.mesh, u.function_space, u.copy()
     test, trial = ufl.TestFunction(space), ufl.TrialFunction(space)
     stress, tangent = (
@@ -110,7 +115,9 @@ def run(u: fem.Function, bcs: list[fem.DirichletBC], times: np.ndarray) -> Curve
             iterations += 1
         plastic = updated
         reactions.append(forces[punch].sum())
+        if time.perf_counter() - started > patience:
+            break
     seconds = time.perf_counter() - started
     for each in (solver, matrix, rhs, change):
         each.destroy()
-    return Curve(times, np.array(reactions), iterations, seconds)
+    return Curve(times[: len(reactions)], np.array(reactions), iterations, seconds)

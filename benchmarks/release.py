@@ -30,11 +30,8 @@ CASES = [
     ("double_well", "", "1.0, 1e-4, scheme='lagged'", 3),
     ("double_well", "cells=230", "1.0, 1e-2", 1),
     ("notched_tension", "", "7.0, rtol=1e-2", 1),
-    ("notched_tension", "", "7.0", 1),
     ("notched_tension", "cells=16, cell_size=0.004", "7.0, rtol=1e-2", 3),
     ("notched_tension", "cells=16, cell_size=0.004", "7.0", 1),
-    ("notched_tension", "cells=250", "7.0", 1),
-    ("notched_shear", "", "15.0", 1),
     ("twisting_crack", "cells=10", "twisting_crack.settings['t_end'], rtol=0.1", 1),
     *(("perforated_plate", "cells=25", f"4.0, rtol={rtol}", 1) for rtol in (0.1, 1e-2, 1e-3)),
 ]
@@ -65,6 +62,17 @@ def workers(commit: str) -> Iterator[tuple[Worker, Worker]]:
 def steps_and_seconds(worker: Worker, arguments: str) -> list[float]:
     print(arguments, file=worker.stdin, flush=True)
     return list(map(float, worker.stdout.readline().split()))
+
+
+def against(name: str, size: str, settings: str, seconds: float) -> None:
+    """Run a case under the last release alone, for which this checkout has just taken `seconds`."""
+    with workers(LAST_RELEASE) as (old, _):
+        steps_and_seconds(old, f"{name}.problem(cells=4), 1e-3, tau=1.0")
+        steps, taken = steps_and_seconds(old, f"{name}.problem({size}), {settings}")
+    print(
+        f"Release {LAST_RELEASE}: {taken:.1f} s, {steps:.0f} steps\n"
+        f"  rislab is now {taken / seconds:.2f} times as fast"
+    )
 
 
 def compare(out: Path, quick: bool) -> None:

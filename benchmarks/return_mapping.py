@@ -18,6 +18,7 @@ from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 from rislab.examples import perforated_plate as plate
+from rislab.fem.assembly.forms import COMPILER_FLAGS
 
 SHEAR, BULK = plate.E / (2 + 2 * plate.NU), plate.E / (3 - 6 * plate.NU)
 HARDENING, RADIUS = 2 / 3 * plate.KINEMATIC, np.sqrt(2 / 3) * plate.YIELD_STRESS
@@ -25,7 +26,7 @@ HARDENING, RADIUS = 2 / 3 * plate.KINEMATIC, np.sqrt(2 / 3) * plate.YIELD_STRESS
 TRACE = np.array([1.0, 1.0, 1.0, 0.0])
 DEVIATOR = np.eye(4) - np.outer(TRACE, TRACE) / 3
 ELASTIC = BULK * np.outer(TRACE, TRACE) + 2 * SHEAR * DEVIATOR
-JIT = {"cffi_extra_compile_args": ["-O3", "-g0"]}
+JIT = {"cffi_extra_compile_args": COMPILER_FLAGS}
 
 
 class Curve(NamedTuple):

@@ -17,6 +17,7 @@ from rislab.fracture import at1, initial_crack
 
 NU, T_END, ERROR = 0.3, 0.7, 5e-3
 STEADY = 0.3  # the time from which the crack grows steadily
+STEPS = (3, 7, 14)
 
 
 def strip(cells: int) -> tuple[FormProblem, Specimen]:
@@ -69,26 +70,24 @@ def strip(cells: int) -> tuple[FormProblem, Specimen]:
 def compare(out: Path, quick: bool) -> None:
     """The error is the greatest of J at the steps in steady growth, against a finer run."""
     cells = 10 if quick else 34
-    fine, run = (rislab.solve(strip(cells)[0], T_END, rtol=rtol) for rtol in (3e-4, None))
+    fine = rislab.solve(strip(cells)[0], T_END, rtol=3e-4)
 
     def error_of(t: np.ndarray, j: np.ndarray) -> float:
         steady = t >= STEADY
         return float(abs(j[steady] / np.interp(t[steady], fine.t, fine.probes["J"]) - 1).max())
 
-    print(
-        f"rislab: {run.solve_seconds:.1f} s, {run.steps} steps, J = {run.probes['J'][-1]:.4f}, "
-        f"error {error_of(run.t, run.probes['J']):.2%}"
-    )
-    fastest = np.inf
-    for steps, tolerance in itertools.product((7, 14, 28), (1e-2, 1e-3)):
+    def seconds(label: str, t: np.ndarray, j: np.ndarray, taken: float) -> float:
+        """Infinite if the run is not accurate enough."""
+        print(f"{label}: {len(t) - 1} steps, {taken:.2f} s, error {error_of(t, j):.2%}")
+        return taken if error_of(t, j) <= ERROR else np.inf
+
+    ours, theirs = [], []
+    for settings in ({}, {"rtol": 0.1}, *({"tau": T_END / steps} for steps in STEPS)):
+        run = rislab.solve(strip(cells)[0], T_END, **settings)
+        ours.append(seconds(f"rislab, {settings}", run.t, run.probes["J"], run.solve_seconds))
+    for steps, tolerance in itertools.product(STEPS, (1e-1, 1e-2, 1e-3)):
         times = np.linspace(0, T_END, steps + 1)
-        theirs = alternate_minimisation.run(strip(cells)[1], times, tolerance)
-        error = error_of(times, theirs.probe)
-        print(
-            f"Alternate minimisation, {steps} steps to {tolerance:g}: "
-            f"{theirs.solve_seconds:.1f} s, error {error:.2%}"
-        )
-        fastest = min(fastest, theirs.solve_seconds if error <= ERROR else np.inf)
-    print(
-        f"rislab is {fastest / run.solve_seconds:.2f} times as fast as the best within {ERROR:.1%}."
-    )
+        found = alternate_minimisation.run(strip(cells)[1], times, tolerance)
+        label = f"Alternate minimisation to {tolerance:g}"
+        theirs.append(seconds(label, times, found.probe, found.solve_seconds))
+    print(f"Within {ERROR:.1%}, rislab's best is {min(theirs) / min(ours):.2f} times as fast.")

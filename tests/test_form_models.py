@@ -15,6 +15,7 @@ from fem_support import (
     greatest,
     held_at,
     integral,
+    on_side,
     positions,
     spring_field,
     state_and_time,
@@ -235,6 +236,25 @@ def test_a_pulse_in_a_form_is_not_stepped_over():
     pulse = 3 * ufl.exp(-(((t - 7.77) / 0.02) ** 2))
     rislab.solve(FormProblem((z**2 / 2 - pulse * z) * dx, z, t, rislab.L1(1.0)), 10.0, 1e-4)
     assert greatest(abs(z.x.array - 1)) < 1e-6
+
+
+@pytest.mark.parametrize(("pulse_at", "end"), [(0.5, 0.0), (1.0, 1.0)])
+def test_a_function_for_dirichlet_values_is_watched_only_where_it_gives_them(pulse_at, end):
+    """A bar with a slider in each cell. A pulse at its end moves them, and one within is void."""
+    grid = unit_mesh("interval", 4)
+    space, t = fem.functionspace(grid, ("P", 1)), fem.Constant(grid, 0.0)
+    u, given, p = map(fem.Function, (space, space, fem.functionspace(grid, ("DG", 0))))
+    ends = np.union1d(on_side(space, 0, 0), on_side(space, 0, 1))
+
+    def load(time, x):
+        pulse = 3 * np.exp(-(((time - 7.77) / 0.02) ** 2)) if end else np.sin(100 * time)
+        return pulse * np.isclose(x[0], pulse_at)
+
+    energy, bcs = (u.dx(0) - p) ** 2 / 2 * dx, [fem.dirichletbc(given, ends)]
+    problem = FormProblem(energy, p, t, rislab.L1(1.0), bcs, equilibrium=[u], loads={given: load})
+    run = rislab.solve(problem, 10.0)
+    assert integral(p * dx) == pytest.approx(end, abs=1e-3)
+    assert end or run.counters["gradients"] < 100
 
 
 def test_a_midpoint_rule_does_not_leak_into_other_terms():

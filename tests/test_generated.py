@@ -19,6 +19,8 @@ from generated.families import FAMILIES, check, family_of, generate
 from generated.reference import Unresolved, trace
 from scipy.optimize import brentq
 
+from rislab.fem.solvers import choice
+
 RTOL = 1e-3
 FINE = OWN_ERROR * RTOL
 
@@ -39,7 +41,15 @@ def test_a_generated_problem_agrees_with_its_reference(name, seed):
 
 
 def test_the_quick_share_has_every_family():
-    assert {family_of(seed) for seed in range(25)} == set(FAMILIES)
+    assert {family_of(seed) for seed in range(25)} == set(FAMILIES) - {"solid"}
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("seed", [pytest.param(0, marks=pytest.mark.parallel), 1])
+def test_a_generated_solid_agrees_with_its_reference_under_multigrid(seed, monkeypatch):
+    monkeypatch.setattr(choice, "_BY_DEGREES_LIMIT", 0)
+    outcome = check(seed, "solid")
+    assert not outcome.faults, str(outcome)
 
 
 def test_a_seed_gives_the_same_problem_with_and_without_the_cache(tmp_path):

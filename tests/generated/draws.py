@@ -408,6 +408,14 @@ def layers(rng):
     return _finish(rng, features, convex=True, loads=loads, **data)
 
 
+def solid(rng):
+    """The same with one material, so that a block with this strain on its boundary is uniform."""
+    draw = layers(rng)
+    for name in ("young", "strength", "kinematic", "modulus", "rate"):
+        setattr(draw, name, np.full(2, getattr(draw, name)[0]))
+    return draw
+
+
 def plate(rng):
     """Two materials in plane strain, clamped on the left, and pulled and sheared on the right."""
     control = _pick(rng, "force", "displacement")

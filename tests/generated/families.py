@@ -49,6 +49,7 @@ FAMILIES = {
     "damage": Family(draws.damage, models.Damage, statements.damage, 1),
     "truss": Family(draws.truss, models.Truss, statements.truss, 1),
     "ductile": Family(draws.ductile, models.Ductile, statements.ductile, 1),
+    "solid": Family(draws.solid, models.plate, statements.solid, 0),  # costly, so only by name
 }
 
 

@@ -304,11 +304,36 @@ def plate(draw):
     if draw.control == "displacement":
         for i in range(2):
             body.hold(u.function_space.sub(i), corner[0], body.load(i, body.length))
-    sigma = stress(u, p, E=material["E"], nu=material["nu"])
+    _probe_plane_strain(body, u, p, material)
+    return body.stated(density * ufl.dx, p, dissipation)
+
+
+def solid(draw):
+    """In 3D with P2, and with a function for the values on its boundary."""
+    corner = draw.units.length * np.array([draw.width, 1, 1])
+    domain = mesh.create_box(MPI.COMM_WORLD, [np.zeros(3), corner], [2, 2, 2])
+    body, space = _Body(draw, domain, [1, 2]), fem.functionspace(domain, ("Lagrange", 2, (3,)))
+    u, given, p = fem.Function(space), fem.Function(space), plastic_strain(domain)
+    histories, material = [_history(e, 1.0, draw.units.time) for e in draw.loads], body.material()
+
+    def affine(t, x):
+        xx, yy, shear = (history(t) for history in histories)
+        return np.array([xx * x[0] + shear * x[1], yy * x[1], 0 * x[2]])
+
+    domain.topology.create_connectivity(2, 3)
+    dofs = fem.locate_dofs_topological(space, 2, mesh.exterior_facet_indices(domain.topology))
+    body.fields, body.bcs, body.loads = [u], [fem.dirichletbc(given, dofs)], {given: affine}
+    density, dissipation = von_mises(u, p, **material)
+    _probe_plane_strain(body, u, p, material)
+    corners = [t for each in histories for t in getattr(each, "corners", ())]
+    return body.stated(density * ufl.dx, p, dissipation, corners=corners)
+
+
+def _probe_plane_strain(body, u, p, material):
+    draw, sigma = body.draw, stress(u, p, E=material["E"], nu=material["nu"])
     for name, index in {"xx": (0, 0), "zz": (2, 2), "xy": (0, 1)}.items():
         body.probe(f"stress_{name}", sigma[index], body.stress, draw.width)
     body.probe("p_xx", tensor(p)[0, 0], 1.0, draw.width)
     body.probe("p_xy", tensor(p)[0, 1], 1.0, draw.width)
     # The reference's path length is the equivalent plastic strain.
     body.probe("path", PathLength(p, name="travelled"), math.sqrt(1.5), draw.width)
-    return body.stated(density * ufl.dx, p, dissipation)

@@ -35,7 +35,7 @@ COMPILER_FLAGS = [
 ]
 # Most entries in the tables of linear elements are zero. With these the compiler unrolls the loops
 # over them and drops those terms, for a third of the time. NaN still spreads through the others.
-_UNROLLING_FLAGS = [
+UNROLLING_FLAGS = [
     "-ffinite-math-only",
     *("--param=max-completely-peeled-insns=20000", "--param=max-completely-peel-times=16"),
 ]
@@ -145,7 +145,7 @@ def compiled(form: ufl.Form, ranks: MpiRanks, diagonal: bool = False) -> list[fe
     cache = cache_folder()
     degrees = [each.ufl_element().embedded_superdegree for each in form.arguments()]
     is_sparse = degrees == [1, 1] and form.ufl_domain().ufl_cell().is_simplex
-    flags = COMPILER_FLAGS + _UNROLLING_FLAGS * is_sparse
+    flags = COMPILER_FLAGS + UNROLLING_FLAGS * is_sparse
     options = {"cache_dir": cache, "cffi_extra_compile_args": flags}
     part = {"part": "diagonal"} if diagonal else None
     with _exclusive(cache, ranks), compiling():

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Collection, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,11 +23,23 @@ class Signals:
     """The loads, and the functions of them that the energy and the probes are polynomials in."""
 
     def __init__(
-        self, written: Sequence[ufl.Form], varying: Collection[Any], probes: Sequence[Any]
+        self,
+        written: Sequence[ufl.Form],
+        varying: Collection[Any],
+        probes: Sequence[Any],
+        prescribed: Sequence[Callable[[], Vector]],
     ) -> None:
-        """`varying` holds the time and the loads. `probes` are functions of t."""
+        """`varying` holds the time and the loads. `probes` are functions of t.
+
+        `prescribed` give Dirichlet values. What a function does away from those is of no account,
+        unless a form reads it.
+        """
         self._constants = [each for each in varying if isinstance(each, fem.Constant)]
-        self._functions = [each for each in varying if isinstance(each, fem.Function)]
+        self._fields = [
+            partial(_owned_values, each)
+            for each in varying
+            if isinstance(each, fem.Function) and any(forms.uses(f, [each]) for f in written)
+        ] + list(prescribed)
         self._probes = probes
         self._amplitudes: set[Any] = set()
         self.tell_all = True
@@ -40,15 +53,15 @@ class Signals:
 
     def sample(self, times: Vector, set_time: Callable[[float], None], ranks: MpiRanks) -> Vector:
         """A row for each time. Where a load or a probe fails, the run will say so."""
-        weights = [_weights(function) for function in self._functions]
+        weights = [_weights(len(values()), ranks) for values in self._fields]
         constants: list[list[Vector]] = [[] for _ in self._constants]
         shares, probes = [], []
         for t in times.tolist():
             set_time(t)
             for history, constant in zip(constants, self._constants, strict=True):
                 history.append(constant.value.flatten())
-            for rows, function in zip(weights, self._functions, strict=True):
-                shares.extend(rows @ function.x.array[: rows.shape[1]])
+            for rows, values in zip(weights, self._fields, strict=True):
+                shares.extend(rows @ values())
             probes.append([_value_or_nan(probe, t) for probe in self._probes])
 
         tables = [np.array(history) for history in constants]
@@ -75,11 +88,15 @@ def _amplitudes(expression: Any, varying: Collection[Any], seen: set[Any]) -> It
             yield node
 
 
-def _weights(function: fem.Function) -> Vector:
-    """Of both signs, so that a local pulse shows beside a load on the whole body."""
+def _owned_values(function: fem.Function) -> Vector:
     dofmap = function.function_space.dofmap
-    first, last = (dofmap.index_map_bs * each for each in dofmap.index_map.local_range)
-    keys = np.arange(first * _PROJECTIONS, last * _PROJECTIONS)
+    return function.x.array[: dofmap.index_map_bs * dofmap.index_map.size_local]
+
+
+def _weights(count: int, ranks: MpiRanks) -> Vector:
+    """Of both signs, so that a local pulse shows beside a load on the whole body."""
+    first = sum(ranks.gather(count)[: ranks.rank])
+    keys = np.arange(first * _PROJECTIONS, (first + count) * _PROJECTIONS)
     return noise(keys).reshape(-1, _PROJECTIONS).T - 0.5
 
 

@@ -46,6 +46,12 @@ class Condition:
     def takes_values_from(self, source: fem.Function) -> bool:
         return takes_values_from(self._bc, source)
 
+    def values(self) -> Vector:
+        """At the unknowns that this rank lists."""
+        values = np.empty_like(self.field.x.array)
+        self._bc.set(values)
+        return values[self._bc.dof_indices()[0]]
+
     def apply(self) -> None:
         """Put the present values into the field's owned unknowns."""
         values = self.field.x.array

@@ -98,6 +98,8 @@ class FormProblem(Problem):
         source = MetricSource(metric, functions, [time, *loads, *fields, *quantities], ranks)
         tables = [load.corners for load in loads.values() if isinstance(load, LoadHistory)]
         timed = [each for each in probes.values() if not isinstance(each, ufl.Form)]
+        has_fields = any(isinstance(each, fem.Function) for each in loads)
+        prescribed = [each.values for each in conditions if each.varies and has_fields]
         self._statement = Statement(
             source=energy,
             states=states,
@@ -114,7 +116,7 @@ class FormProblem(Problem):
             degree=math.inf if in_equilibrium else derivatives.gradient_degree(),
             metric=source,
             probes={name: _probe(name, each, ranks) for name, each in probes.items()},
-            signals=Signals([*written, *sources], [time, *loads], timed),
+            signals=Signals([*written, *sources], [time, *loads], timed, prescribed),
             corners=checked_corners(itertools.chain(checked_corners(corners), *tables)),
         )
         self._initial: list[Vector] = []
