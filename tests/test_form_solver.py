@@ -82,11 +82,11 @@ def test_other_linear_solvers_find_the_same_curve(options):
 
 @pytest.mark.parametrize(
     ("cell", "n", "expected"),
-    [("triangle", 60, "own"), ("triangle", 230, "gamg"), ("hexahedron", 22, "gamg")],
+    [("triangle", 60, "python"), ("triangle", 230, "gamg"), ("hexahedron", 22, "gamg")],
 )
 def test_the_solver_is_chosen_by_size(cell, n, expected):
     z, _ = state_and_time(unit_mesh(cell, n))
-    assert for_whole(Unknowns([z]), "ris_").get("pc_type", "own") == expected
+    assert for_whole(Unknowns([z]), "ris_")["pc_type"] == expected
 
 
 def test_snes_decides_convergence_and_a_failure_halves_the_step():

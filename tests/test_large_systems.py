@@ -16,7 +16,8 @@ import rislab
 from rislab.examples import notched_tension, twisting_crack
 from rislab.fem import FormProblem
 from rislab.fem.solvers import choice
-from rislab.fracture import at1, initial_crack
+from rislab.fem.solvers.fieldwise import Fieldwise
+from rislab.fracture import at1, at2, initial_crack
 from rislab.system.noise import noise
 
 
@@ -149,6 +150,32 @@ def test_multigrid_gives_way_to_a_direct_solve_where_it_stalls():
     run = rislab.solve(problem, shear, tau=1.0, stability=False)
     assert run.energy[-1] == pytest.approx(shear**2 / 2, rel=1e-5)
     assert 100 < run.counters["linear_iterations"] < 1000
+
+
+@pytest.mark.long
+@pytest.mark.parallel
+def test_a_term_on_facets_in_the_state_alone_does_not_upset_the_shared_factor():
+    def stated():
+        alpha, t = state_and_time(unit_mesh("triangle", 8))
+        space = fem.functionspace(grid := alpha.function_space.mesh, ("Lagrange", 1, (2,)))
+        u, top = fem.Function(space), space.sub(0)
+        bcs = [fem.dirichletbc(np.zeros(2), on_side(space, 0, 0), space)]
+        bcs.append(fem.dirichletbc(t, on_side(top, 0, 1), top))
+        density, dissipation = at2(u, alpha, E=1.0, nu=0.3, Gc=1.0, ell=0.3)
+        kinks = 1e-3 * ufl.jump(ufl.grad(alpha), ufl.FacetNormal(grid)) ** 2 * ufl.dS
+        return FormProblem(density * ufl.dx + kinks, alpha, t, dissipation, bcs, equilibrium=[u])
+
+    run, direct = (solve(stated(), 1.5, tau=0.25) for solve in (by_fields, directly))
+    assert run.counters["factorisations"] > 2
+    assert run.energy == pytest.approx(direct.energy, rel=1e-6)
+
+
+@pytest.mark.long
+def test_an_iterative_solver_of_the_users_gets_no_factor_beside_it():
+    with petsc_options(pc_type="jacobi"), twisting_crack.problem(cells=14)._open() as model:
+        engine = model.algebra.of_equilibrium
+        assert isinstance(engine.linear, Fieldwise)
+        assert engine.system.jacobian.getBlockSize() == 3
 
 
 @pytest.mark.parallel

@@ -1,4 +1,4 @@
-"""The Hessian of fields of one element. It stays in DOLFINx's matrix, and is stored only there."""
+"""The Hessian of fields of one element. It stays in the blocks of DOLFINx's matrix."""
 
 from typing import Any
 
@@ -36,7 +36,11 @@ def hessian_of(
 
 
 class Compact:
-    """As `Hessian`. A copy for PETSc lies on arrays of ours, which get the rows of the blocks."""
+    """As `Hessian`, but PETSc holds only its copies, which share their indices.
+
+    DOLFINx stores block after block. PETSc wants the first rows of all blocks of a node, then their
+    second rows, and so on. So a copy is one `take` of such short rows.
+    """
 
     def __init__(
         self, unknowns: Unknowns, form: BilinearForm, rows: Indices, columns: Indices
@@ -102,6 +106,7 @@ class Compact:
             self._width,
             unknowns.comm,
         )
+        matrix.setBlockSize(self._width)  # GAMG aggregates whole nodes only if it knows them
 
         def renew() -> None:
             for (sources, _, _), target in zip(self._layouts, targets, strict=True):

@@ -21,6 +21,7 @@ import ufl
 from dolfinx import fem
 from ffcx.analysis import analyze_ufl_objects
 from ufl.algorithms import expand_derivatives
+from ufl.algorithms.analysis import extract_type
 from ufl.algorithms.map_integrands import map_integrand_dags
 from ufl.corealg.multifunction import MultiFunction
 
@@ -34,7 +35,8 @@ COMPILER_FLAGS = [
     *("-fassociative-math", "-freciprocal-math"),
 ]
 # Most entries in the tables of linear elements are zero. With these the compiler unrolls the loops
-# over them and drops those terms, for a third of the time. NaN still spreads through the others.
+# over them and drops those terms, for a third of the time. NaN still spreads through the others,
+# but a branch could no longer be trusted to keep it out.
 UNROLLING_FLAGS = [
     "-ffinite-math-only",
     *("--param=max-completely-peeled-insns=20000", "--param=max-completely-peel-times=16"),
@@ -144,8 +146,8 @@ def compiled(form: ufl.Form, ranks: MpiRanks, diagonal: bool = False) -> list[fe
 
     cache = cache_folder()
     degrees = [each.ufl_element().embedded_superdegree for each in form.arguments()]
-    is_sparse = degrees == [1, 1] and form.ufl_domain().ufl_cell().is_simplex
-    flags = COMPILER_FLAGS + UNROLLING_FLAGS * is_sparse
+    unrolls = degrees == [1, 1] and form.ufl_domain().ufl_cell().is_simplex
+    flags = COMPILER_FLAGS + UNROLLING_FLAGS * (unrolls and not _has_branches(form))
     options = {"cache_dir": cache, "cffi_extra_compile_args": flags}
     part = {"part": "diagonal"} if diagonal else None
     with _exclusive(cache, ranks), compiling():
@@ -153,6 +155,11 @@ def compiled(form: ufl.Form, ranks: MpiRanks, diagonal: bool = False) -> list[fe
             fem.form(_with_own_tags(each), form_compiler_options=part, jit_options=options)
             for each in groups.values()
         ]
+
+
+def _has_branches(form: ufl.Form) -> bool:
+    kinds = ufl.classes.Conditional, ufl.classes.MaxValue, ufl.classes.MinValue
+    return any(extract_type(form, kind) for kind in kinds)
 
 
 def _with_own_tags(integrals: list[ufl.Integral]) -> ufl.Form:

@@ -17,7 +17,7 @@ from rislab.fem.assembly.unknowns import Unknowns
 # The least that a run needs for an unknown, by dimension; see docs/performance.md.
 _BYTES = {1: 600, 2: 1200, 3: 2400}
 _USUAL = 6  # times that, which covers the peak of fracture in 3D
-_ENTRIES_PER_ROW = {1: 3, 2: 9, 3: 27}
+_ENTRIES_PER_ROW = {1: 3, 2: 24, 3: 90}  # of a P2 displacement
 
 
 def check_size(unknowns: int, dimension: int, comm: MPI.Comm) -> None:

@@ -38,7 +38,11 @@ class Method(Enum):
 def method(statement: Statement, prefix: str) -> Method:
     """For the increment, or for the equilibrium fields beside it."""
     whole, dimension = statement.unknowns, statement.unknowns.mesh.topology.dim
-    if options.is_chosen(PREFIX) or options.is_chosen(prefix) or dimension == 1:
+    # Whoever has asked for an iterative solver may have no room for a factor beside it.
+    is_iterative = options.of_user(PREFIX).get("pc_type", "lu") not in ("lu", "cholesky")
+    stands_apart = is_iterative and prefix == PREFIX + "equilibrium_"
+    is_chosen = options.is_chosen(prefix) or (options.is_chosen(PREFIX) and not stands_apart)
+    if is_chosen or dimension == 1:
         return Method.WHOLE
     if nodal := statement.nodal:
         fits = _is_solid(nodal) and nodal.fields[0].ufl_element().degree > 1

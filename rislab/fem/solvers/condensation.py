@@ -190,14 +190,15 @@ class CondensedSystem(System):
         self._finish(self._scale, shift, diagonal[self._kept], nodal_blocks)
 
     def is_known_definite(self) -> bool:
-        """The `blocks` are those of a convex dissipation, and rounding is damped."""
+        """It is if the energy is convex and no threshold softens, since R is always convex."""
         return self._is_convex and not self.unknowns.comm.allreduce(self._softens)
 
     @cached_property
     def _is_convex(self) -> bool:
         """Whether the Hessian never changes, and is semidefinite on each cell by itself."""
-        (group,), is_constant = self.unknowns.groups, self.hessian.is_constant and not self._blocks
-        by_cells = self._derivatives.hessian_by_cells(group) if is_constant else None
+        group, *others = self.unknowns.groups
+        fits = self.hessian.is_constant and not (self._blocks or others)
+        by_cells = self._derivatives.hessian_by_cells(group) if fits else None
         if by_cells is None:
             return False
         space, compiled = by_cells

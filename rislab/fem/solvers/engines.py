@@ -99,7 +99,8 @@ class Engines(Algebra):
         """The equilibrium takes that of the increment, unless the user has given it options."""
         equilibrium, prefix = self._statement.equilibrium, options.PREFIX + name
         assert equilibrium is not None
-        if name == "equilibrium_" and not options.of_user(prefix + "further_"):
+        may_share = name == "equilibrium_" and "" in self._equilibrium_blocks
+        if may_share and not options.of_user(prefix + "further_"):
             return self._equilibrium_blocks[""]
         self._equilibrium_blocks[name] = EquilibriumBlock(self._stack, prefix, equilibrium)
         return self._equilibrium_blocks[name]

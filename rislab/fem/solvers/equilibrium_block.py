@@ -45,21 +45,26 @@ class _OnCopy:
     negatives = 0
 
     def __init__(self, stack: ExitStack, prefix: str, unknowns: Unknowns) -> None:
-        self._stack, self._prefix = stack, prefix
+        self._stack, self._prefix = stack.enter_context(ExitStack()), prefix
         self._defaults = choice.for_equilibrium_block(unknowns, prefix)
         self._motions = None
         if choice.needs_multigrid(unknowns, prefix):
             self._motions = rigid_motions(unknowns, unknowns.fields, MpiRanks(unknowns.comm))[1]
-        self._copy: Any = None
+        self._entries = -1.0
 
     def renew(self, block: Any, scale: Vector) -> None:
-        if self._copy is None:
+        # The increment's block has idle entries wherever the states alone couple two nodes.
+        entries = block.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
+        if entries > self._entries:
+            self._stack.close()
+            self._entries = entries
             self._copy = owned(self._stack, block.copy())
             options.declare_symmetric(self._copy)
             self._solver = factors.Preconditioner(
                 self._stack, self._prefix, self._defaults, self._copy, np.float32
             )
-        block.copy(self._copy, PETSc.Mat.Structure.SAME)
+        kinds = PETSc.Mat.Structure
+        block.copy(self._copy, kinds.SAME if entries == self._entries else kinds.SUBSET)
         if self._motions is not None:
             attach_motions(self._copy, self._motions, scale)
         self._solver.renew()

@@ -22,7 +22,8 @@ class Linear(ABC):
     borders = False
     counts_inertia = False
     finds_curvature = False
-    iterates_for_sign = False
+    takes_proof = False
+    """Whether a proof that the Jacobian is definite can stand in for `is_definite`."""
     operators: tuple[Any, Any]
     defaults: dict[str, str]
     _reuse: Reuse

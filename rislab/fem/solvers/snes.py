@@ -59,6 +59,8 @@ class SnesEngine:
         self._defaults = options.Defaults(stack, prefix, self.linear.defaults)
         self._configure()
         self._hessian_is_new = False
+        # It points back here, which would keep the matrices of each old patch until a collection.
+        stack.callback(vars(self).pop, "_descent", None)
 
     def _configure(self) -> None:
         snes, ksp = self._snes, self._ksp
@@ -147,7 +149,7 @@ class SnesEngine:
         return self.linear.negative_eigenvalues() + self.system.negatives
 
     def is_definite(self) -> bool | None:
-        if self.linear.iterates_for_sign and self.system.is_known_definite():
+        if self.linear.takes_proof and self.system.is_known_definite():
             return True
         verdict = self._or_refuse(self.linear.is_definite)
         return False if self.system.negatives else verdict

@@ -34,7 +34,7 @@ VECTORISED void add_transposed_product(const Rows *matrix, const double *x, doub
 }
 
 /* For L + D + U with L = Uᵀ, which is read once. `passed` starts at zero, and ends as L x.
-   A backward sweep leaves out L, so `force` must hold what that does to the old x. */
+   A backward sweep must start from x = 0. */
 VECTORISED void sweep(const Rows *upper, const double *inverses, int is_forward,
                       const double *force, double *x, double *passed) {
   for (int k = 0; k < upper->count; k++) {

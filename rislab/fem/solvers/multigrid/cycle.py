@@ -1,5 +1,6 @@
 """A V-cycle as a preconditioner. GAMG finds its levels, and is then let go."""
 
+from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,7 @@ from rislab.system.ranks import Vector
 
 class Cycle:
     negatives = 0
-    """Of the matrix's eigenvalues, as far as its levels show. With none, the cycle is definite."""
+    """Eigenvalues that its levels show the matrix to have. With none, the cycle is definite."""
 
     def __init__(self, stack: ExitStack, prefix: str, unknowns: Unknowns) -> None:
         """The `unknowns` are the displacement that is to be aggregated."""
@@ -27,11 +28,12 @@ class Cycle:
         self._motions = rigid_motions(unknowns, unknowns.fields, ranks)[1]
         self._prefix, self._stack = prefix, stack.enter_context(ExitStack())
         self._levels: list[tuple[Smoother, Transfer]] = []
+        self._solve_coarsest: Callable[[Vector], Vector] = np.copy
 
     def renew(self, matrix: Any, scale: Vector, finer: tuple[Any, Any] | None = None) -> None:
         """`matrix` has been scaled by `scale`. A `finer` one comes with its interpolation."""
+        self._levels, self._solve_coarsest = [], np.copy  # SNES solves once more after an error
         self._stack.close()
-        self._levels = []
         attach_motions(matrix, self._motions, scale)
         with ExitStack() as stack:
             prefix = self._prefix + "levels_"
@@ -42,22 +44,21 @@ class Cycle:
                 levels.append((matrix, owned(stack, gamg.pc.getMGInterpolation(k))))
                 below = owned(stack, gamg.pc.getMGSmoother(k - 1))
                 matrix, _ = (owned(stack, each) for each in below.getOperators())
-            self._levels = [
+            smoothed = [
                 (Smoother(self._stack, self._kernel, A), Transfer(self._stack, self._kernel, P))
                 for A, P in levels
             ]
             matrix = owned(self._stack, matrix.copy())
         prefix = self._prefix + "coarsest_"
-        self._coarsest = factors.Preconditioner(self._stack, prefix, choice.COARSEST, matrix)
-        self._coarsest.renew()
-        is_definite = all(smoother.is_definite for smoother, _ in self._levels)
-        self.negatives = factors.negative_pivots(self._coarsest.pc, or_zero=False) or int(
-            not is_definite
-        )
+        coarsest = factors.Preconditioner(self._stack, prefix, choice.COARSEST, matrix)
+        coarsest.renew()
+        self._levels, self._solve_coarsest = smoothed, coarsest.solve
+        counts = [int(smoother.is_indefinite) for smoother, _ in smoothed]
+        self.negatives = max([factors.negative_pivots(coarsest.pc, or_zero=False), *counts])
 
     def solve(self, force: Vector, depth: int = 0) -> Vector:
         if depth == len(self._levels):
-            return self._coarsest.solve(force)
+            return self._solve_coarsest(force)
         smoother, transfer = self._levels[depth]
         x, remainder = smoother.before(force)
         transfer.add_interpolated(self.solve(transfer.restricted(remainder), depth + 1), x)

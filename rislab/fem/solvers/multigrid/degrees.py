@@ -23,7 +23,7 @@ from rislab.system.ranks import Vector, Work
 
 
 class ByDegrees(Linear):
-    finds_curvature = iterates_for_sign = True
+    finds_curvature = takes_proof = True
 
     def __init__(self, stack: ExitStack, prefix: str, jacobian: Any, unknowns: Unknowns) -> None:
         """The `unknowns` are one vector field."""

@@ -80,6 +80,11 @@ class Smoother:
         self._upper = kernel.struct("Rows", **self._arrays)
         diagonal, is_own = np.zeros((self._arrays["count"], 3, 3)), blocks.columns == blocks.rows
         diagonal[blocks.rows[is_own]] = blocks.values[is_own]
+        diagonal = np.nan_to_num(diagonal, posinf=0.0, neginf=0.0)
+        lowest, _, highest = np.linalg.eigvalsh(diagonal).T
+        negatives = np.count_nonzero(lowest < -_ROUNDING * highest)
+        self.is_indefinite = bool(matrix.comm.tompi4py().allreduce(negatives))
+        """As far as the blocks on the diagonal show."""
         self._across = None
         if matrix.comm.size > 1:
             # With this on the diagonal, no sweep diverges for lack of the other ranks' new values.
@@ -88,9 +93,7 @@ class Smoother:
             diagonal[:, range(3), range(3)] += damping.reshape(-1, 3)
             own = sparse.eye_array(*far.shape, k=matrix.getOwnershipRange()[0], format="csr")
             self._across = _Across(stack, matrix, far - own.multiply(damping[:, None]).tocsr())
-        self._inverses, negatives = _positive_inverses(diagonal)
-        self.is_definite = not matrix.comm.tompi4py().allreduce(negatives)
-        """As far as the blocks on the diagonal show."""
+        self._inverses = _positive_inverses(diagonal)
 
     def before(self, force: Vector) -> tuple[Vector, Vector]:
         """A first solution, and what it leaves of the force."""
@@ -106,13 +109,15 @@ class Smoother:
         self._kernel.call("sweep", self._upper, self._inverses, 1, force, x, np.zeros_like(x))
 
 
-def _positive_inverses(blocks: Vector) -> tuple[Vector, int]:
-    """And the count of negative eigenvalues. An aggregate of few nodes leaves some that are nil."""
+def _positive_inverses(blocks: Vector) -> Vector:
+    """An aggregate of few nodes leaves eigenvalues that are nil.
+
+    Both sweeps then belong to one matrix with raised blocks, so the cycle stays symmetric.
+    """
     values, axes = np.linalg.eigh(np.nan_to_num(blocks, posinf=0.0, neginf=0.0))
     least = _ROUNDING * np.abs(values).max(axis=1, keepdims=True)
     sizes = np.where(least > 0, np.maximum(np.abs(values), least), np.inf)
-    inverses = axes / sizes[:, None, :] @ axes.transpose(0, 2, 1)
-    return inverses, int(np.count_nonzero(values < -least))
+    return axes / sizes[:, None, :] @ axes.transpose(0, 2, 1)
 
 
 class Transfer:
