@@ -55,7 +55,8 @@ class Signals:
         """A row for each time. Where a load or a probe fails, the run will say so."""
         weights = [_weights(len(values()), ranks) for values in self._fields]
         constants: list[list[Vector]] = [[] for _ in self._constants]
-        shares, probes = [], []
+        shares: list[float] = []
+        probes = []
         for t in times.tolist():
             set_time(t)
             for history, constant in zip(constants, self._constants, strict=True):
