@@ -34,6 +34,7 @@ class Curve(NamedTuple):
     displacement: np.ndarray
     iterations: int
     solve_seconds: float
+    stress: np.ndarray  # at the end, by cell and point
 
 
 def return_map(strain: np.ndarray, plastic: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -123,4 +124,5 @@ def run(cells: int, steps: int) -> Curve:
     seconds = time.perf_counter() - started
     for each in (solver, matrix, rhs, change):
         each.destroy()
-    return Curve(times, np.array(displacements), iterations, seconds)
+    at_end = stress.x.array.reshape(len(everywhere), len(points), 4)
+    return Curve(times, np.array(displacements), iterations, seconds, at_end)

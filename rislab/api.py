@@ -2,10 +2,10 @@
 
 import itertools
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import nullcontext
 from pathlib import Path
-from typing import Any
+from typing import Any, Never, TypedDict, Unpack
 
 import numpy as np
 
@@ -22,27 +22,88 @@ from rislab.system.model import Problem
 type PathLike = str | os.PathLike[str]
 
 
+class Options(TypedDict, total=False):
+    """Those that `solve` explains, so that editors offer them for its siblings too."""
+
+    rtol: float | None
+    stability: bool | None
+    stop: Callable[[Step], object] | None
+    collapse: float | None
+    tau0: float | None
+    tau_min: float | None
+    tau_max: float | None
+    load_spacing: float | None
+    max_steps: int
+    max_nodes: int | None
+    keep_states: bool | None
+    frame_times: Iterable[float]
+    frame_spacing: float | None
+    checkpoint_seconds: float | None
+    plots: bool
+    progress: bool
+
+
 def solve(
     problem: Problem,
     t_end: float,
     tol: float | None = None,
     *,
+    rtol: float | None = None,
     tau: float | None = None,
     scheme: str = "implicit",
+    stability: bool | None = None,
+    stop: Callable[[Step], object] | None = None,
+    collapse: float | None = None,
+    tau0: float | None = None,
+    tau_min: float | None = None,
+    tau_max: float | None = None,
+    load_spacing: float | None = None,
+    max_steps: int = Settings.max_steps,
+    max_nodes: int | None = None,
     out: PathLike | None = None,
     resume: bool = False,
     overwrite: bool = False,
-    **options: Any,
+    keep_states: bool | None = None,
+    frame_times: Iterable[float] = (),
+    frame_spacing: float | None = None,
+    checkpoint_seconds: float | None = None,
+    plots: bool = True,
+    progress: bool = False,
+    **misspelt: Never,
 ) -> Solution:
-    """Follow the curve from `t = 0` to `t_end`.
+    """Follow the curve from `t = 0` to `t_end`. Give at most one of `rtol`, `tol` and `tau`.
 
-    The steps adapt to `rtol=1e-3`, a share of the run's own scales. With `tol` they keep both
-    residuals below that energy instead, and with `tau` they are uniform. Results stream to the
-    folder `out`; if it holds some already, choose `resume` or `overwrite`. docs/api.md lists the
-    further `options`.
+    Args:
+        problem: An `ArrayProblem`, a `FormProblem` or an `AdaptiveProblem`.
+        t_end: The time at which the run ends.
+        tol: An energy. The steps adapt so that both residuals of each stay below it.
+        rtol: The error that a step may have, as a share of the run's own scales. Default: 1e-3.
+        tau: The size of uniform steps.
+        scheme: `"implicit"`, or the paper's `"lagged"`, which needs `tol` or `tau`.
+        stability: Whether to find the least curvature, and to leave saddles. Default: if implicit.
+        stop: A function of a `Step`. The run ends after the first step for which it is true.
+        collapse: A jump ends the run once the body has lost this factor of its stiffness.
+            Default: 100 under `rtol`.
+        tau0: The size of the first adaptive step. Default: `t_end / 10` under `rtol`.
+        tau_min: The run stops when a step this short fails. Default: `1e-12 * t_end`.
+        tau_max: The greatest size of an adaptive step.
+        load_spacing: The widest gap in time between two looks at the loads. Default: by the loads.
+        max_steps: The run stops after this many steps.
+        max_nodes: The run stops before it refines a mesh beyond this. Default: by the memory.
+        out: The folder for the results. Without it, nothing is written.
+        resume: Go on from the checkpoint in `out`.
+        overwrite: Replace the results in `out`.
+        keep_states: Keep each state in `Solution.z`. Default: only in Rⁿ.
+        frame_times: Steps land on these times, and the fields there are stored.
+        frame_spacing: The arc length between further frames; 0 keeps all. Default: about 50 frames.
+        checkpoint_seconds: The time between checkpoints. Default: 60.
+        plots: Draw the charts into `out`.
+        progress: Show a bar on a terminal, or lines in a log.
+        misspelt: Any other name gets an error that suggests the right one.
     """
+    options = {name: value for name, value in locals().items() if name in Options.__optional_keys__}
     _check_problem(problem)
-    settings = Settings.create(t_end, tol, tau, scheme, options)
+    settings = Settings.create(t_end, tol, tau, scheme, options | misspelt)
     folder = _folder(out, resume, overwrite)
     with SignalWatch(active=folder is not None) as signals:
         with (
@@ -63,7 +124,7 @@ def solve_nested(
 ) -> list[Solution]:
     """Algorithm 2: one solution for each of the falling `tols`, each on a grid within the next.
 
-    The levels go to `out/level-1`, `out/level-2`, …
+    The levels go to `out/level-1`, `out/level-2`, … The `options` are those of `solve`.
     """
     _check_problem(problem)
     if options.pop("scheme", "lagged") != "lagged":
@@ -93,11 +154,14 @@ def iterate(
     *,
     tau: float | None = None,
     scheme: str = "implicit",
-    **options: Any,
+    **options: Unpack[Options],
 ) -> Iterator[Step]:
-    """Yield the points of `solve`'s curve one by one, from the initial state on."""
+    """Yield the points of `solve`'s curve one by one, from the initial state on.
+
+    It has the `options` of `solve`, but writes no files.
+    """
     _check_problem(problem)
-    settings = Settings.create(t_end, tol, tau, scheme, options)
+    settings = Settings.create(t_end, tol, tau, scheme, dict(options))
 
     def steps() -> Iterator[Step]:
         with problem._open() as model:

@@ -95,6 +95,9 @@ def _parser() -> argparse.ArgumentParser:
     again.add_argument("--overwrite", action="store_true", help="replace the results in DIR")
     for name, (kind, placeholder, text) in _OPTIONS.items():
         run.add_argument(f"--{name.replace('_', '-')}", type=kind, metavar=placeholder, help=text)
+    run.add_argument(
+        "--frame-times", type=float, nargs="+", metavar="T", help="keep frames at these"
+    )
     run.add_argument("--no-plots", action="store_true", help="draw no charts")
     run.add_argument("--quiet", action="store_true", help="show no progress")
     run.add_argument("--verbose", action="store_true", help="show each attempt at a step instead")
@@ -102,6 +105,18 @@ def _parser() -> argparse.ArgumentParser:
     plot = commands.add_parser("plot", help="draw the results in a folder", allow_abbrev=False)
     plot.set_defaults(command=_plot)
     plot.add_argument("folder", type=Path, metavar="DIR")
+    plot.add_argument("--field", default="z", metavar="NAME", help="default: the first state")
+    plot.add_argument("--component", metavar="C", help="such as x, xy or 0; default: the norm")
+    plot.add_argument(
+        "--deformed",
+        type=float,
+        nargs="?",
+        const=0.0,
+        metavar="FACTOR",
+        help="move the body by its displacement; default factor: one that shows it",
+    )
+    plot.add_argument("--time", type=float, metavar="T", help="of a stored frame; default: the end")
+    plot.add_argument("--picture", metavar="FILE", help="default: field.png in DIR")
     plot.add_argument("--animate", action="store_true", help="also animate the field along s")
     plot.add_argument("--show-mesh", action="store_true", help="draw the edges of the cells")
 
@@ -145,7 +160,7 @@ def _run(arguments: argparse.Namespace) -> None:
     steps = {name: getattr(arguments, name) for name in ("rtol", "tol", "tau")}
     if _without_none(steps):
         settings |= steps
-    names = ("scheme", "stability", *_OPTIONS)
+    names = ("scheme", "stability", "frame_times", *_OPTIONS)
     settings |= _without_none({name: getattr(arguments, name) for name in names})
     settings.update(out=arguments.out, resume=arguments.resume, overwrite=arguments.overwrite)
     settings["progress"] = not (arguments.quiet or arguments.verbose)
@@ -175,10 +190,12 @@ def _without_none(values: dict[str, Any]) -> dict[str, Any]:
 
 def _plot(arguments: argparse.Namespace) -> None:
     from rislab.output.pictures import draw_folder
+    from rislab.output.view import View
 
     if announced_rank() == 0:
-        draw_folder(arguments.folder, arguments.animate, arguments.show_mesh)
-        print(f"The pictures are in {arguments.folder}")
+        draw_folder(arguments.folder, View(*(getattr(arguments, name) for name in View._fields)))
+        beside = f" and {arguments.picture}" if arguments.picture else ""
+        print(f"The pictures are in {arguments.folder}{beside}")
 
 
 def _mesh(arguments: argparse.Namespace) -> None:

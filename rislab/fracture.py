@@ -15,6 +15,7 @@ from ufl import asin, grad, inner, max_value, sqrt
 
 from rislab.crack_scales import Scale, note
 from rislab.errors import InputError
+from rislab.material import Brittle
 from rislab.splits import Elasticity, Expression
 from rislab.system.dissipation import L1
 
@@ -41,14 +42,16 @@ def at1(
     degradation: Callable[[Expression], Expression] = _quadratic,
     residual: float = 1e-6,
     fatigue: Expression | None = None,
-) -> tuple[Expression, L1]:
+) -> Brittle[L1]:
     """Elastic up to a threshold. The term linear in the damage is the dissipation."""
     check_material(nu, E=E, Gc=Gc, ell=ell, fatigue=fatigue)
     law = Elasticity(E, nu, split, gamma, plane)
-    elastic, toughness = _weakened(u, law, _own(degradation, alpha) + residual, Gc, fatigue)
+    stiffness = _own(degradation, alpha) + residual
+    elastic, toughness = _weakened(u, law, stiffness, Gc, fatigue)
     spreading = 3 * toughness * ell / 8 * inner(grad(alpha), grad(alpha))
     note(alpha, density := elastic + spreading, Scale(ell))
-    return density, L1(up=3 * toughness / (8 * ell), down=math.inf)
+    model = Brittle((density, L1(up=3 * toughness / (8 * ell), down=math.inf)))
+    return _with_results(model, u, law, stiffness, at1_surface(alpha, ell))
 
 
 def at2(
@@ -65,14 +68,16 @@ def at2(
     degradation: Callable[[Expression], Expression] = _quadratic,
     residual: float = 1e-6,
     fatigue: Expression | None = None,
-) -> tuple[Expression, L1]:
+) -> Brittle[L1]:
     """Damage from the first load on. The crack's energy is stored; R only forbids healing."""
     check_material(nu, E=E, Gc=Gc, ell=ell, fatigue=fatigue)
     law = Elasticity(E, nu, split, gamma, plane)
-    elastic, toughness = _weakened(u, law, _own(degradation, alpha) + residual, Gc, fatigue)
+    stiffness = _own(degradation, alpha) + residual
+    elastic, toughness = _weakened(u, law, stiffness, Gc, fatigue)
     crack = toughness / 2 * (alpha**2 / ell + ell * inner(grad(alpha), grad(alpha)))
     note(alpha, density := elastic + crack, Scale(ell))
-    return density, L1(up=0.0, down=math.inf)
+    model = Brittle((density, L1(up=0.0, down=math.inf)))
+    return _with_results(model, u, law, stiffness, crack / toughness)
 
 
 def cohesive(
@@ -89,7 +94,7 @@ def cohesive(
     gamma: Expression = 0,
     plane: str = "strain",
     residual: float = 1e-6,
-) -> tuple[Expression, L1]:
+) -> Brittle[L1]:
     """Wu's PF-CZM: a rod has that tensile `strength` and that `softening`, whatever `ell` is."""
     check_material(nu, E=E, Gc=Gc, ell=ell, strength=strength)
     if softening not in _SOFTENING:
@@ -103,7 +108,9 @@ def cohesive(
     # Beside a crack the damage is 1 − sin(x/ℓ), and a trace of it leaves half the stiffness.
     halving = 1 / (1 + a1 / 2 + sqrt(a1 + a1**2 / 4))
     note(alpha, density := elastic + crack, Scale(ell, reach=ell * asin(1 - halving)))
-    return density, L1(up=2 * Gc / (math.pi * ell), down=math.inf)
+    model = Brittle((density, L1(up=2 * Gc / (math.pi * ell), down=math.inf)))
+    surface = crack / Gc + 2 * alpha / (math.pi * ell)
+    return _with_results(model, u, law, stiffness + residual, surface)
 
 
 def initial_crack(alpha: Any, corners: ArrayLike, energy: Any, dissipation: Any) -> None:
@@ -116,6 +123,18 @@ def initial_crack(alpha: Any, corners: ArrayLike, energy: Any, dissipation: Any)
     from rislab.fem.cracks.initial import crack  # only here and for fatigue is DOLFINx needed
 
     crack(alpha, corners, energy, dissipation)
+
+
+def at1_surface(alpha: Expression, ell: Expression) -> Expression:
+    return 3 / 8 * (alpha / ell + ell * inner(grad(alpha), grad(alpha)))
+
+
+def _with_results(
+    model: Brittle[L1], u: Expression, law: Elasticity, stiffness: Expression, surface: Expression
+) -> Brittle[L1]:
+    driving, spared = law.parts(u, stiffness)
+    model._displacement, model._elastic = u, stiffness * driving + spared
+    return model._giving(lambda: {"stress": law.stress(u, stiffness), "crack_density": surface})
 
 
 def _own(degradation: Callable[[Expression], Expression], alpha: Expression) -> Expression:

@@ -5,6 +5,7 @@ tensors, so that their Euclidean norm is its own. Two dimensions mean plane stra
 `u` a bar. Pass `equilibrium=[u]` with each model.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -17,7 +18,8 @@ from dolfinx import fem
 
 from rislab.crack_scales import Scale, note
 from rislab.errors import InputError
-from rislab.fracture import check_material
+from rislab.fracture import at1_surface, check_material
+from rislab.material import Material
 from rislab.splits import Expression
 from rislab.system.dissipation import L1, Norm
 
@@ -84,7 +86,7 @@ def von_mises(
     yield_stress: Expression,
     kinematic: Expression = 0,
     isotropic: Expression = 0,
-) -> tuple[Expression, Norm]:
+) -> Material[Norm]:
     """The energy density and the dissipation.
 
     `kinematic` and `isotropic` are slopes of the stress over the plastic strain in a tensile test.
@@ -93,11 +95,14 @@ def von_mises(
     check_material(nu, E=E, yield_stress=yield_stress)
     c = _uniaxial(p)
     density = _elastic(u, p, E, nu) + kinematic * c**2 * ufl.inner(p, p) / 2
+    path = functools.cache(lambda: PathLength(p))
     if isinstance(isotropic, ufl.core.expr.Expr) or isotropic:
-        equivalent = c * PathLength(p)
+        equivalent = c * path()
         is_law = callable(isotropic) and not isinstance(isotropic, ufl.core.expr.Expr)
         yield_stress = yield_stress + (isotropic(equivalent) if is_law else isotropic * equivalent)
-    return density, Norm(c * yield_stress)
+    return Material((density, Norm(c * yield_stress)))._giving(
+        lambda: {"stress": stress(u, p, E=E, nu=nu), "equivalent_plastic_strain": c * path()}
+    )
 
 
 def ductile(
@@ -111,7 +116,7 @@ def ductile(
     Gc: Expression,
     ell: Expression,
     residual: float = 1e-6,
-) -> tuple[Expression, list[L1 | Norm]]:
+) -> Material[list[L1 | Norm]]:
     """AT1 damage with perfect plasticity, for `state=[p, alpha]` and `bounds=[None, (0, 1)]`.
 
     The dissipation is the rate of `g(α) σ p̄ + (3 Gc / 8ℓ) α`, so plastic work drives the damage.
@@ -119,8 +124,14 @@ def ductile(
     check_material(nu, E=E, yield_stress=yield_stress, Gc=Gc, ell=ell)
     degradation, strength = (1 - alpha) ** 2 + residual, _uniaxial(p) * yield_stress
     spreading = 3 * Gc * ell / 8 * ufl.inner(ufl.grad(alpha), ufl.grad(alpha))
-    damage = 3 * Gc / (8 * ell) - 2 * (1 - alpha) * strength * PathLength(p)
+    path = PathLength(p)
+    damage = 3 * Gc / (8 * ell) - 2 * (1 - alpha) * strength * path
     dissipation: list[L1 | Norm] = [Norm(degradation * strength), L1(up=damage, down=math.inf)]
     density = degradation * _elastic(u, p, E, nu) + spreading
     note(alpha, density, Scale(ell))
-    return density, dissipation
+    results = {
+        "stress": degradation * stress(u, p, E=E, nu=nu),
+        "equivalent_plastic_strain": _uniaxial(p) * path,
+        "crack_density": at1_surface(alpha, ell),
+    }
+    return Material((density, dissipation))._giving(results.copy)

@@ -56,17 +56,37 @@ class Elasticity:
 
     def parts(self, u: Expression, stiffness: Expression) -> tuple[Expression, Expression]:
         """ψ⁺ and ψ⁻, where ψ⁺ has that share of its `stiffness` left."""
+        return self._parts(*self._strains(u, stiffness))
+
+    def stress(self, u: Expression, stiffness: Expression) -> Expression:
+        """As a 3 × 3 tensor, or a number in a bar."""
+        strain, normal = (ufl.variable(each) for each in self._strains(u, stiffness))
+        driving, spared = self._parts(strain, normal)
+        stress, across = (ufl.diff(stiffness * driving + spared, e) for e in (strain, normal))
+        if strain.ufl_shape != (2, 2):
+            return ufl.sym(stress) if strain.ufl_shape else stress
+        rows = [[ufl.sym(stress)[i, j] for j in range(2)] + [0] for i in range(2)]
+        return ufl.as_matrix([*rows, [0, 0, across if self.plane == "strain" else 0]])
+
+    def _strains(self, u: Expression, stiffness: Expression) -> tuple[Expression, Expression]:
+        """Within the mesh, and across a plate."""
         if self.plane == "stress" and u.ufl_shape == (3,):
             raise InputError('plane="stress" needs a mesh in two dimensions. Leave it out.')
         if u.ufl_shape in ((), (1,)):
-            return self._volumetric(self.E, (u[0] if u.ufl_shape else u).dx(0), 0)
+            return (u[0] if u.ufl_shape else u).dx(0), 0
         strain = ufl.sym(ufl.grad(u))
-        normal = self._thickness_strain(tr(strain), stiffness) if self.plane == "stress" else 0
+        is_thin = self.plane == "stress"
+        return strain, self._thickness_strain(tr(strain), stiffness) if is_thin else 0
+
+    def _parts(self, strain: Expression, normal: Expression) -> tuple[Expression, Expression]:
+        if not strain.ufl_shape:
+            return self._volumetric(self.E, strain, 0)
         dilation = tr(strain) + normal
         if self.split != "spectral":
             shear = self._shear * (inner(strain, strain) + normal**2 - dilation**2 / 3)
             return self._volumetric(self._bulk, dilation, shear)
-        stretched, squeezed = _principal_2d(strain) if len(u) == 2 else _principal_3d(strain)
+        is_plane = strain.ufl_shape == (2, 2)
+        stretched, squeezed = _principal_2d(strain) if is_plane else _principal_3d(strain)
         if self.plane == "stress":
             thicker, thinner = _by_sign(normal, normal**2)
             stretched, squeezed = stretched + thicker, squeezed + thinner

@@ -226,12 +226,14 @@ def test_a_surfing_crack_keeps_the_speed_and_shows_its_toughness():
         size = np.sqrt(toughness * radius / (2 * np.pi)) * (1 + nu) * min(10 * time, 1)
         return size * ((3 - nu) / (1 + nu) - np.cos(angle)) * [np.cos(angle / 2), np.sin(angle / 2)]
 
-    density, dissipation = at1(u, alpha, E=1.0, nu=nu, Gc=1.0, ell=ell, plane="stress")
+    density, dissipation = model = at1(u, alpha, E=1.0, nu=nu, Gc=1.0, ell=ell, plane="stress")
     energy = density * ufl.dx(degree=2)
     initial_crack(alpha, [(0, 0), (0.5, 0)], energy, dissipation)
     boundary = np.concatenate([on_side(space, 0, 0), on_side(space, 0, 2)])
     boundary = np.union1d(boundary, [on_side(space, 1, y) for y in (-0.5, 0.5)])
-    surface = 3 / 8 * (alpha / ell + ell * ufl.inner(ufl.grad(alpha), ufl.grad(alpha))) * ufl.dx
+    j = model.j_integral(
+        lambda x: np.minimum(1, 5 * np.minimum(1 - abs(x[0] - 1), 0.5 - abs(x[1])))
+    )
     problem = FormProblem(
         energy,
         alpha,
@@ -242,12 +244,13 @@ def test_a_surfing_crack_keeps_the_speed_and_shows_its_toughness():
         loads={wave: mode_one},
         corners=[0.1],
         bounds=(0, 1),
-        probes={"surface": surface},
+        probes={"surface": model.outputs["crack_size"], "J": j},
     )
     run = rislab.solve(problem, 0.7, tau=0.02)
     steady = run.t > 0.3
     slope = np.polyfit(run.t[steady], run.probes["surface"][steady], 1)[0]
     assert slope == pytest.approx(toughness, rel=0.03)
+    assert run.probes["J"][steady] == pytest.approx(toughness, rel=0.02)
 
 
 def test_an_interrupt_within_petsc_comes_out_as_itself():

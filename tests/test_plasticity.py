@@ -249,9 +249,12 @@ def test_steins_elastic_plate():
 
 @pytest.mark.long
 @pytest.mark.skipif(WORLD.size > 1, reason="the baseline is a serial script")
-def test_the_plate_agrees_with_return_mapping():
+def test_the_plate_agrees_with_return_mapping(tmp_path):
     baseline = runpy.run_path(ROOT / "benchmarks" / "return_mapping.py")["run"](3, 128)
-    run = rislab.solve(plate.problem(3), 4.0)
+    run = rislab.solve(plate.problem(3), 4.0, out=tmp_path, plots=False)
+    deviator = baseline.stress - baseline.stress[..., :3].mean(axis=2, keepdims=True) * [1, 1, 1, 0]
+    equivalent = np.sqrt(1.5) * np.linalg.norm(deviator, axis=2).mean(axis=1)
+    assert run.fields()["von_mises"] == pytest.approx(equivalent, abs=1e-2 * equivalent.max())
     gap = np.interp(baseline.t, run.t, run.probes["displacement"]) - baseline.displacement
     assert abs(gap).max() < 1e-3 * np.ptp(baseline.displacement)
     assert run.counters["newton_iterations"] <= 6 * run.counters["increments"]

@@ -283,7 +283,7 @@ def test_adaptive_runs_of_formats_2_and_3_open_and_resume(stored_as, problem, se
     ends = [each.energy[-1] + each.dissipated[-1] for each in (run, fresh)]
     assert ends[0] == pytest.approx(ends[1], rel=0.01)
     recorded = summary(folder)
-    assert recorded["format_version"] == 6
+    assert recorded["format_version"] == 7
     assert sum(recorded["rejections"].values()) == recorded["counters"]["rejected_steps"]
 
 

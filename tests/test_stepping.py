@@ -125,7 +125,7 @@ def test_the_checkpoints_record_is_that_of_its_format():
         "extent on_sphere longest state_range lows highs size_before_jump jumping frozen_length "
         "last_length gap turnover dissipated released rejections"
     )
-    assert (FORMAT_VERSION, " ".join(each.name for each in fields(Course))) == (6, names)
+    assert (FORMAT_VERSION, " ".join(each.name for each in fields(Course))) == (7, names)
     manual = (ROOT / "docs" / "formats.md").read_text()
     assert [name for name in names.split() if f"`{name}`" not in manual] == []
 

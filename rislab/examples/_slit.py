@@ -47,3 +47,8 @@ def _raw(cells: int) -> RawMesh:
         blocks.append(Block("interval", edges, (Group(number),)))
         names[name] = [Named(1, number)]
     return RawMesh(np.arange(len(points)), points, blocks, names)
+
+
+def away_from_the_edges(x: np.ndarray) -> np.ndarray:
+    """A weight for J: 1 in the middle of the unit square, and 0 on its edges."""
+    return np.clip(5 * np.minimum(x[:2], 1 - x[:2]).min(axis=0), 0, 1)

@@ -31,7 +31,7 @@ def problem(cells: int = 200) -> FormProblem:
         return fem.dirichletbc(value, dofs, space)
 
     pulled = held(displacements, 1, t)
-    density, dissipation = at1(u, alpha, E=100.0, nu=0.0, Gc=1.0, ell=0.1)
+    density, dissipation = material = at1(u, alpha, E=100.0, nu=0.0, Gc=1.0, ell=0.1)
     energy = density * dx
     return FormProblem(
         energy,
@@ -42,4 +42,5 @@ def problem(cells: int = 200) -> FormProblem:
         equilibrium=[u],
         bounds=(0, 1),
         probes={"displacement": lambda time: time, "force": reaction(energy, u, pulled)},
+        outputs=material.outputs,
     )

@@ -58,9 +58,9 @@ def on_mesh(panel: dolfinx.mesh.Mesh, ell: float, jack: float) -> FormProblem:
     arm = fem.locate_dofs_geometrical(scalars, lambda x: x[0] > 0.8 * SIDE)
     bcs = [lifted, fem.dirichletbc(np.zeros(2), foot, vectors), fem.dirichletbc(0.0, arm, scalars)]
 
-    material = {"E": E, "nu": NU, "Gc": GC, "ell": ell, "strength": STRENGTH}
-    density, dissipation = cohesive(
-        u, alpha, **material, softening="cornelissen", split="spectral", plane="stress"
+    concrete = {"E": E, "nu": NU, "Gc": GC, "ell": ell, "strength": STRENGTH}
+    density, dissipation = material = cohesive(
+        u, alpha, **concrete, softening="cornelissen", split="spectral", plane="stress"
     )
     energy = density * dx(degree=2)
     return FormProblem(
@@ -75,4 +75,5 @@ def on_mesh(panel: dolfinx.mesh.Mesh, ell: float, jack: float) -> FormProblem:
             "displacement": lambda time: time,
             "force": THICKNESS * reaction(energy, u, lifted),
         },
+        outputs=material.outputs,
     )

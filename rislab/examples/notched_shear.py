@@ -12,7 +12,7 @@ import numpy as np
 from dolfinx import fem
 from ufl import dx
 
-from rislab.examples._slit import COARSE_CELLS, slit_square
+from rislab.examples._slit import COARSE_CELLS, away_from_the_edges, slit_square
 from rislab.fem import AdaptiveProblem, Domain, FormProblem, reaction, read_mesh
 from rislab.fracture import at2
 
@@ -45,7 +45,7 @@ def on_mesh(domain: Domain) -> FormProblem:
     def displacement(time: float) -> float:
         return SHIFT_PER_TIME * time
 
-    density, dissipation = at2(u, alpha, E=E, nu=NU, Gc=GC, ell=ELL, split="spectral")
+    density, dissipation = material = at2(u, alpha, E=E, nu=NU, Gc=GC, ell=ELL, split="spectral")
     energy = density * dx(degree=2)
     return FormProblem(
         energy,
@@ -57,4 +57,5 @@ def on_mesh(domain: Domain) -> FormProblem:
         loads={shift: displacement},
         bounds=(0, 1),
         probes={"displacement": displacement, "force": reaction(energy, u, moved)},
+        outputs={**material.outputs, "J": material.j_integral(away_from_the_edges)},
     )

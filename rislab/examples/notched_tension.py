@@ -11,7 +11,7 @@ import numpy as np
 from dolfinx import fem
 from ufl import dx
 
-from rislab.examples._slit import COARSE_CELLS, slit_square
+from rislab.examples._slit import COARSE_CELLS, away_from_the_edges, slit_square
 from rislab.fem import AdaptiveProblem, Domain, FormProblem, reaction, read_mesh
 from rislab.fracture import at2
 
@@ -61,7 +61,7 @@ def _specimen(
     def displacement(time: float) -> float:
         return rate * time
 
-    density, dissipation = at2(u, alpha, E=modulus, nu=NU, Gc=toughness, ell=ell)
+    density, dissipation = material = at2(u, alpha, E=modulus, nu=NU, Gc=toughness, ell=ell)
     energy = density * dx
     return FormProblem(
         energy,
@@ -73,4 +73,5 @@ def _specimen(
         loads={pull: displacement},
         bounds=(0, 1),
         probes={"displacement": displacement, "force": reaction(energy, u, pulled)},
+        outputs={**material.outputs, "J": material.j_integral(away_from_the_edges)},
     )

@@ -66,7 +66,7 @@ def problem(cells: int = 12) -> FormProblem:
     u = fem.Function(fem.functionspace(mesh, ("Lagrange", 2, (2,))), name="u")
     p = plastic_strain(mesh)
     t, on_top, on_side = (fem.Constant(mesh, 0.0) for _ in range(3))
-    density, dissipation = von_mises(
+    density, dissipation = material = von_mises(
         u, p, E=E, nu=NU, yield_stress=YIELD_STRESS, kinematic=KINEMATIC
     )
     top, side = loaded_edges(mesh)
@@ -79,4 +79,5 @@ def problem(cells: int = 12) -> FormProblem:
         equilibrium=[u],
         loads={on_top: ON_TOP, on_side: ON_SIDE},
         probes={"displacement": u[1] / SIDE * top, "force": ON_TOP},
+        outputs=material.outputs,
     )

@@ -50,7 +50,7 @@ def on_mesh(cube: dolfinx.mesh.Mesh, ell: float) -> FormProblem:
     def displacement(time: float) -> float:
         return PULL_PER_TIME * time
 
-    density, dissipation = at1(u, alpha, E=E, nu=NU, Gc=GC, ell=ell)
+    density, dissipation = material = at1(u, alpha, E=E, nu=NU, Gc=GC, ell=ell)
     energy = density * dx
     initial_crack(alpha, CRACK, energy, dissipation)
     return FormProblem(
@@ -63,4 +63,5 @@ def on_mesh(cube: dolfinx.mesh.Mesh, ell: float) -> FormProblem:
         loads={pull: displacement},
         bounds=(0, 1),
         probes={"displacement": displacement, "force": reaction(energy, u, bcs[-1])},
+        outputs=material.outputs,
     )

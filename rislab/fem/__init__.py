@@ -9,6 +9,7 @@ from rislab.fem.meshes.distributing import read_mesh  # noqa: E402
 from rislab.fem.meshes.domain import Domain  # noqa: E402
 from rislab.fem.statement.accumulated import PathLength, Rises  # noqa: E402
 from rislab.fem.statement.conditions import reaction  # noqa: E402
+from rislab.fem.statement.points import value_at  # noqa: E402
 from rislab.fem.statement.problem import FormProblem  # noqa: E402
 
 __all__ = [
@@ -19,4 +20,5 @@ __all__ = [
     "Rises",
     "reaction",
     "read_mesh",
+    "value_at",
 ]

@@ -1,17 +1,21 @@
 """The user's constants and functions, which must hold a time and a history before any assembly."""
 
 import math
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import cached_property
 
 import numpy as np
 from dolfinx import fem
 
 from rislab.errors import InputError, RislabError
 from rislab.fem.ranks import MpiRanks
-from rislab.fem.statement.accumulated import Accumulation
+from rislab.fem.statement.accumulated import Accumulation, identity
 from rislab.fem.statement.statement import Statement
+from rislab.output.files import unused
 from rislab.system.energy import Point
-from rislab.system.model import History
+from rislab.system.model import OPTIONAL, History
 from rislab.system.ranks import Vector
 
 
@@ -85,16 +89,52 @@ class Fields(History):
             each.commit()
 
     def values(self) -> dict[str, Vector]:
-        pairs = zip(self._statement.accumulated, self._accumulation.committed, strict=True)
+        rows = zip(
+            self._names, self._accumulation.quantities, self._accumulation.committed, strict=True
+        )
         return {
-            f"accumulated-{k}": values[: each.function_space.dofmap.index_map.size_local]
-            for k, (each, values) in enumerate(pairs)
+            name: values[: each.function_space.dofmap.index_map.size_local]
+            for name, each, values in rows
         }
 
-    def recall(self, t: float, x: Vector, values: Mapping[str, Vector]) -> None:
-        for each, name in zip(self._statement.accumulated, self.values(), strict=True):
-            each.x.array[: len(values[name])] = values[name]
+    @cached_property
+    def _names(self) -> list[str]:
+        """In a checkpoint. Outputs may change, so their own are known by what they sum."""
+        statement = self._statement
+        names = [f"accumulated-{k}" for k in range(len(statement.bearing))]
+        for each in statement.accumulated[len(names) :]:
+            names.append(unused(OPTIONAL + identity(each, statement.unknowns.fields), names))
+        return names
+
+    @contextmanager
+    def showing(self, point: Point, accumulated: list[Vector]) -> Iterator[None]:
+        """An earlier point for a while, with the `values` that it had."""
+        functions = [*self._unknowns.fields, *self._statement.accumulated]
+        time, saved = self._time, [each.x.array.copy() for each in functions]
+        self.set_time(point.t)
+        self._unknowns.write(point.x)
+        self._set_accumulated(accumulated)
+        try:
+            yield
+        finally:
+            for each, values in zip(functions, saved, strict=True):
+                each.x.array[:] = values
+            if not math.isnan(time):
+                self.set_time(time)
+
+    def _set_accumulated(self, owned: Iterable[Vector]) -> None:
+        for each, values in zip(self._statement.accumulated, owned, strict=True):
+            each.x.array[: len(values)] = values
             each.x.scatter_forward()
+
+    def recall(self, t: float, x: Vector, values: Mapping[str, Vector]) -> None:
+        if set(self._names) - values.keys():
+            warnings.warn(
+                "An output sums a quantity along the curve, and the checkpoint lacks its past. So "
+                "it is NaN in the frames to come. To have it, run again from the start.",
+                stacklevel=1,
+            )
+        self._set_accumulated(values.get(name, np.nan * now) for name, now in self.values().items())
         self.set_time(t)
         self._unknowns.write(x)
         self._commit()

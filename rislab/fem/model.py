@@ -11,13 +11,14 @@ from rislab.fem.cracks.resolution import CrackWatch
 from rislab.fem.dissipation import FormDissipation
 from rislab.fem.energy import FormEnergy
 from rislab.fem.fields import Fields, user_error
+from rislab.fem.frames.vtu import VtuWriter
 from rislab.fem.ranks import MpiRanks
 from rislab.fem.solvers.engines import Engines
 from rislab.fem.statement import drafts
 from rislab.fem.statement.conditions import held_unknowns
+from rislab.fem.statement.points import PointProbe
 from rislab.fem.statement.statement import Statement
 from rislab.fem.storage import FormStorage
-from rislab.fem.vtu import VtuWriter
 from rislab.system.energy import Point
 from rislab.system.loads import LoadHistory
 from rislab.system.model import Model
@@ -41,7 +42,7 @@ class FormModel(Model):
         self.algebra = Engines(statement, dissipation.masses, held, ranks, stack)
         self.metric = self.algebra.metric
         self.energy = FormEnergy(statement, fields, held, self.algebra.of_equilibrium, ranks)
-        self.storage = FormStorage(self, statement, fields, VtuWriter(statement, ranks))
+        self.storage = FormStorage(self, statement, fields, VtuWriter(statement, fields, ranks))
         states = [each.function for each in statement.states]
         self.crack_watch = CrackWatch(states, statement.source, ranks)
 
@@ -92,6 +93,8 @@ class FormModel(Model):
         probe = self.statement.probes[name]
         if isinstance(probe, list):
             return float(sum(map(fem.assemble_scalar, probe)))
+        if isinstance(probe, PointProbe):
+            return probe.share()
         try:
             value = float(probe(t))
         except Exception as error:

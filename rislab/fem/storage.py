@@ -10,9 +10,9 @@ import petsc4py
 from rislab.fem import fingerprint
 from rislab.fem.assembly.unknowns import Group, own_name
 from rislab.fem.fields import Fields
+from rislab.fem.frames.vtu import VtuWriter
 from rislab.fem.meshes.places import place_numbers
 from rislab.fem.statement.statement import Statement
-from rislab.fem.vtu import VtuWriter
 from rislab.system.model import Fingerprint, Model, Storage
 from rislab.system.ranks import Indices
 

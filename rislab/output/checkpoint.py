@@ -16,11 +16,11 @@ import numpy as np
 from rislab.output.files import damaged, read_json, replace_file, write_json, writing
 from rislab.output.migration import course_of
 from rislab.stepping.course import Course
-from rislab.system.model import Model
+from rislab.system.model import OPTIONAL, Model
 from rislab.system.ranks import Indices, Ranks, Vector
 
 FOLDER = "checkpoint"
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 _MANIFEST = "manifest.json"
 _MESH = "mesh-"
 
@@ -94,11 +94,13 @@ def read_vectors(
     found = 0
     for name in manifest["parts"]:
         with _part(folder / FOLDER / name) as part:
+            keys = {k: own for k, own in keys.items() if k in part.files or OPTIONAL not in k}
+            wanted = (k for k in part.files if OPTIONAL not in k or f"keys-{k}" in keys)
             shared = {
                 kind: np.intersect1d(own, part[kind], assume_unique=True, return_indices=True)
                 for kind, own in keys.items()
             }
-            for key in {key for key in part.files if not key.startswith(_MESH)} - keys.keys():
+            for key in {key for key in wanted if not key.startswith(_MESH)} - keys.keys():
                 kind = f"keys-{key}" if f"keys-{key}" in keys else "keys"
                 _, mine, theirs = shared[kind]
                 vectors.setdefault(key, np.zeros(len(keys[kind])))[mine] = part[key][theirs]

@@ -34,7 +34,9 @@ class Recorder:
         self._ranks, self._settings = model.ranks, stepper.settings
         self._is_root = model.ranks.rank == 0
         self._tables = table.Tables(folder, with_states=model.storage.frames is None)
-        self._frames = model.storage.frames and Frames(folder, model.ranks, self._settings)
+        self._frames = model.storage.frames and Frames(
+            folder, model.ranks, self._settings, model.corners
+        )
         self._generation = 0
         self._last_checkpoint, self._checkpoint_cost = time.monotonic(), 0.0
         self._consistent = True  # whether the files end with the stepper's point
@@ -93,7 +95,7 @@ class Recorder:
                     self._folder.mkdir(exist_ok=True)
                     self._tables.create(self._stepper.step)
             if self._frames:
-                self._frames.offer(self._shot())
+                self._frames.begin(self._shot(), solution.probes)
             self._summarise(solution, "running")
         self.checkpoint(solution.solve_seconds)
 
@@ -136,11 +138,11 @@ class Recorder:
         with writing(folder, ranks):
             if self._is_root:
                 self._tables.reopen(self._stepper.step)
+        solution = history.solution(manifest["counters"], float(manifest["solve_seconds"]))
         if self._frames:
-            self._frames.restore(manifest["frames"], self._shot())
-        seconds = float(manifest["solve_seconds"])
-        self._summarise(history.solution(manifest["counters"], seconds), "running")
-        return seconds
+            self._frames.restore(manifest["frames"], self._shot(), solution.probes)
+        self._summarise(solution, "running")
+        return solution.solve_seconds
 
     def record(self) -> None:
         self._consistent = False
@@ -164,6 +166,8 @@ class Recorder:
         with self._timed():
             with writing(self._folder, self._ranks):
                 self._tables.sync()
+            if self._frames:
+                self._frames.write_peaks()
             self._generation += 1
             manifest = {
                 "generation": self._generation,

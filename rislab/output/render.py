@@ -1,5 +1,6 @@
 """Draws the fields of a results folder without a display: PyVista the body, Matplotlib the rest."""
 
+import json
 import sys
 from pathlib import Path
 from typing import Any
@@ -16,29 +17,38 @@ from rislab.output import summary
 from rislab.output.charts import SIZE, image_of
 from rislab.output.names import ANIMATION, FINAL_FIELD
 from rislab.output.stored_fields import frame_files, read_frame
+from rislab.output.view import View, displacement
 
-_MAX_FRAMES = 120
+_SHOWN = " shown"  # no stored name begins with a space
 _MILLISECONDS_PER_FRAME = 100
 _DPI, _SUPERSAMPLING = 100, 2
 _MOST_SLENDER = 8  # beyond it the short side is stretched
 _CHANGED = 0.7  # of the greatest change: the part of a solid that is shown
 
 
-def render(folder: Path, animate: bool, show_mesh: bool) -> None:
-    files = list(frame_files(folder).items())
-    count = min(len(files), _MAX_FRAMES)
-    shown = [files[k] for k in np.linspace(0, len(files) - 1, count).astype(int)][
-        0 if animate else -1 :
-    ]
-    ranges = np.array([_frame(path).get_data_range("z") for _, path in shown])
+def render(folder: Path, view: View) -> None:
+    read = ((s, read_frame(path)) for s, path in view.frames(folder))
+    shown = {s: _reduced(grid, view) for s, grid in read if view.is_in(grid)}
+    grids = list(shown.values())
+    if factor := view.factor(grids):
+        for grid in grids:
+            grid.points = grid.points + factor * displacement(grid)
     name = summary.read(folder).get("state", "z") if (folder / summary.NAME).exists() else "z"
-    painter = _Painter(files[0][1], name, (ranges.min(), ranges.max()), show_mesh)
-    pictures = [painter.picture(_frame(path), s) for s, path in shown]
-    pictures[-1].save(folder / FINAL_FIELD)
-    if animate:
+    untouched = None
+    if view.field in ("z", name) and view.component is None:
+        first = read_frame(next(iter(frame_files(folder).values())))
+        untouched = float(np.median(view.values(first)))
+    painter = _Painter(grids, view.label(grids[-1], name), untouched, view.show_mesh)
+    remark = f"    displacement × {factor:g}" if factor else ""
+    pictures = [
+        painter.picture(grid, f"s = {s:.4g}    t = {grid.field_data['t'][0]:.5g}{remark}")
+        for s, grid in shown.items()
+    ]
+    pictures[-1].convert("RGB").save(view.picture or folder / FINAL_FIELD)
+    if view.animate:
         first, *rest = pictures
         first.save(
-            folder / ANIMATION,
+            Path(view.picture).with_suffix(".gif") if view.picture else folder / ANIMATION,
             save_all=True,
             append_images=rest,
             duration=_MILLISECONDS_PER_FRAME,
@@ -46,23 +56,32 @@ def render(folder: Path, animate: bool, show_mesh: bool) -> None:
         )
 
 
-def _frame(path: Path) -> Any:
-    grid = read_frame(path)
-    if grid["z"].ndim > 1:
-        grid["z"] = np.linalg.norm(grid["z"], axis=1)
+def _reduced(grid: Any, view: View) -> Any:
+    """With the values to draw, and without the arrays that an animation need not hold on to."""
+    values, moves = view.values(grid), view.deformed is not None and displacement(grid)
+    own = grid.point_data if view.field in grid.point_data else grid.cell_data
+    whole = np.array(own[view.field])
+    grid.clear_point_data()
+    grid.clear_cell_data()
+    if view.deformed is not None:
+        grid.point_data["moves"] = moves
+    own[view.field], own[_SHOWN] = whole, values
     return grid
 
 
 class _Painter:
     def __init__(
-        self, first: Path, name: str, limits: tuple[float, float], show_mesh: bool
+        self, grids: list[Any], name: str, untouched: float | None, show_mesh: bool
     ) -> None:
-        self._name = name if read_frame(first)["z"].ndim == 1 else f"|{name}|"
-        grid, self._show_mesh = _frame(first), show_mesh
+        """Of a solid it shows the part that is far from `untouched`, or else the surface."""
+        self._name, self._untouched, self._show_mesh, grid = name, untouched, show_mesh, grids[0]
+        values = np.concatenate([each[_SHOWN] for each in grids])
+        finite = values[np.isfinite(values)]
+        limits = (finite.min(), finite.max()) if len(finite) else (0.0, 0.0)
         margin = 0.0 if limits[1] > limits[0] else abs(limits[0]) / 2 or 1.0
         self._limits = limits[0] - margin, limits[1] + margin
-        self._untouched = float(np.median(grid["z"]))
-        self._low, self._extent = grid.points.min(axis=0), np.ptp(grid.points, axis=0)
+        corners = np.concatenate([np.reshape(each.bounds, (3, 2)).T for each in grids])
+        self._low, self._extent = corners.min(axis=0), np.ptp(corners, axis=0)
         self._dimension = grid.get_cell(0).dimension
         self._is_graph = self._dimension == 1 and not self._extent[1:].any()
         self._is_flat = self._extent[:2].all() and not self._extent[2]
@@ -70,21 +89,19 @@ class _Painter:
         self._aspect = float(np.clip(aspect, 1 / _MOST_SLENDER, _MOST_SLENDER))
         self._plotter: Any = None
 
-    def picture(self, grid: Any, s: float) -> Image.Image:
+    def picture(self, grid: Any, title: str) -> Image.Image:
         axes = self._graph(grid) if self._is_graph else self._body(grid)
         figure = axes.get_figure(root=True)
         assert figure is not None
-        figure.suptitle(
-            f"s = {s:.4g}    t = {grid.field_data['t'][0]:.5g}", y=1 - 0.1 / figure.get_figheight()
-        )
+        figure.suptitle(title, y=1 - 0.1 / figure.get_figheight())
         return image_of(figure)
 
     def _graph(self, grid: Any) -> Axes:
         axes = Figure(SIZE, _DPI).add_axes((0.14, 0.12, 0.82, 0.76))
-        on_cells = "z" in grid.cell_data
+        on_cells = _SHOWN in grid.cell_data
         x = (grid.cell_centers() if on_cells else grid).points[:, 0]
         order = np.argsort(x)
-        axes.plot(x[order], grid["z"][order], marker="." * self._show_mesh)
+        axes.plot(x[order], grid[_SHOWN][order], marker="." * self._show_mesh)
         low, high = self._limits
         axes.set(xlabel="x", ylim=(low - (high - low) / 20, high + (high - low) / 20))
         axes.set_ylabel(self._name, parse_math=False)
@@ -142,7 +159,7 @@ class _Painter:
         if part.n_cells:
             plotter.add_mesh(
                 part,
-                scalars="z",
+                scalars=_SHOWN,
                 clim=self._limits,
                 cmap="viridis",
                 line_width=8 if self._dimension == 1 else 1,
@@ -164,7 +181,9 @@ class _Painter:
 
     def _changed_part(self, grid: Any) -> Any:
         """Such as a crack, which the rest of the body would hide."""
-        grid["change"] = np.abs(grid["z"] - self._untouched)
+        if self._untouched is None:
+            return grid
+        grid["change"] = np.abs(grid[_SHOWN] - self._untouched)
         level = _CHANGED * max(abs(each - self._untouched) for each in self._limits)
         if "change" in grid.cell_data:
             return grid.threshold(level, scalars="change")
@@ -172,4 +191,4 @@ class _Painter:
 
 
 if __name__ == "__main__":
-    render(Path(sys.argv[1]), animate=sys.argv[2] == "1", show_mesh=sys.argv[3] == "1")
+    render(Path(sys.argv[1]), View(*json.loads(sys.argv[2])))

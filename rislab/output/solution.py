@@ -63,17 +63,21 @@ class Solution(Curve):
         """A stored frame as a PyVista mesh, by default the last. Of a jump's time, its end."""
         if s is not None and t is not None:
             raise InputError("Give either s or t.")
-        files, frames = self._files(), self.frames
-        name, value, stored = ("t", t, self.t[frames]) if s is None else ("s", s, self.s[frames])
+        frame = self._frame_at(*(("t", t) if s is None else ("s", s)))
+        return read_frame(self._files()[self.s[frame]])
+
+    def _frame_at(self, name: str, value: float | None) -> int:
+        frames = self.frames
+        stored = getattr(self, name)[frames]
         gaps = np.abs(stored - (stored[-1] if value is None else value))
         nearest = len(gaps) - 1 - int(gaps[::-1].argmin())
         if not gaps[nearest] <= 1e-9 * stored[nearest]:
             raise InputError(
                 f"No frame is stored at {name} = {value}. The nearest is at {name} = "
-                f"{float(stored[nearest])!r}. {name}[frames] has all, and frame_spacing=0 keeps "
-                "each step's."
+                f"{float(stored[nearest])!r}. {name}[frames] has all. To get another, "
+                "run with frame_times=[...], or with frame_spacing=0 for each step's."
             )
-        return read_frame(files[self.s[frames[nearest]]])
+        return int(frames[nearest])
 
     def _repr_html_(self) -> str:
         from rislab.output import charts

@@ -3,6 +3,8 @@
 import math
 from abc import ABC, abstractmethod
 
+import numpy as np
+
 from rislab.errors import NOT_FINITE, InputError, StepFailure
 from rislab.increment.predictor import Predictor
 from rislab.increment.solver import Guess, Increment, Outcome, Solver
@@ -27,7 +29,7 @@ class Scheme(ABC):
 
     def __init__(self, model: Model, settings: Settings) -> None:
         self._settings, self.course = settings, Course(settings.tau0)
-        self.stops = Stops(model.corners, settings.t_end)
+        self.stops = Stops(np.union1d(model.corners, settings.frame_times), settings.t_end)
         t_end, gap = settings.t_end, settings.load_spacing
         found = None if gap else model.load_spacing(t_end)
         self._spacing = found or Spacing.even(gap or c.FINEST_SPACING * t_end)

@@ -2,13 +2,13 @@
 
 import difflib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any, Self
 
 from rislab.errors import InputError
-from rislab.system.constants import DEFAULT_RTOL, FINEST_SPACING
+from rislab.system.constants import DEFAULT_RTOL, FINEST_SPACING, SAME_TIME
 from rislab.system.curve import Step
 
 SCHEMES = ("implicit", "lagged")
@@ -16,7 +16,7 @@ SCHEMES = ("implicit", "lagged")
 
 @dataclass(frozen=True)
 class Settings:
-    """See docs/api.md for each. All but the last group decide the curve."""
+    """See docs/api.md for each. A resumed run may change those of the last group."""
 
     t_end: float
     rtol: float | None
@@ -29,6 +29,7 @@ class Settings:
     tau_max: float | None
     load_spacing: float | None
 
+    frame_times: tuple[float, ...] = ()
     stop: Callable[[Step], object] | None = None
     collapse: float | None = None
     max_steps: int = 10_000_000
@@ -70,6 +71,11 @@ class Settings:
             raise InputError(
                 f"The first step, {self.tau0:g}, is below tau_min = {self.tau_min:g}. "
                 "Lengthen it, or lower tau_min."
+            )
+        if self.frame_times and self.frame_times[-1] > self.t_end * (1 + SAME_TIME):
+            raise InputError(
+                f"frame_times holds {self.frame_times[-1]:g}, which is after t_end = "
+                f"{self.t_end:g}. Leave it out, or raise t_end."
             )
         longest = self.tau or self.tau_max or math.inf
         if self.t_end / longest > max(self.max_steps, type(self).max_steps):
@@ -131,10 +137,19 @@ def _checked(name: str, value: Any) -> Any:
         if not callable(value):
             raise InputError("stop is not a function. Give one such as lambda step: step.t > 1.")
         return value
+    if name == "frame_times":
+        return _times(value)
     unlimited = {"frame_spacing": (0, math.inf), "checkpoint_seconds": (0, math.inf)}
     if value in (unlimited | {"collapse": (math.inf,)}).get(name, ()):
         return float(value)
     return _positive(name, value)
+
+
+def _times(value: Any) -> tuple[float, ...]:
+    times = list(value) if isinstance(value, Iterable) else [value]
+    if not all(isinstance(each, Real) and 0 <= float(each) < math.inf for each in times):
+        raise InputError("frame_times is not a list of times. Give one such as [0.5, 1.0].")
+    return tuple(sorted(map(float, times)))
 
 
 def _positive(name: str, value: Any) -> float:

@@ -21,6 +21,9 @@ from rislab.system.spacing import Spacing
 type Fingerprint = dict[str, str | Sequence[float | None]]
 """Named parts of a problem, each as text or as numbers to compare up to rounding."""
 
+OPTIONAL = "shown-"
+"""It begins the name of an accumulated quantity that a checkpoint need not have."""
+
 
 class History:
     """The accumulated quantities, at the last accepted point. This base class has none."""

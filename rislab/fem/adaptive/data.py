@@ -75,7 +75,7 @@ class Data:
     def steady(self) -> Iterator[Datum]:
         self._fields.show(0.0, self._fields.initial)
         states = [each.function for each in self._statement.states]
-        for each in (*states, *self._statement.accumulated):
+        for each in (*states, *self._statement.bearing):
             yield from map(Datum, self._at_centres(each).T)
         if self._terms or any(each.subdomain_data() is not None for each in self._integrals):
             yield from self._integrated(moving=False)

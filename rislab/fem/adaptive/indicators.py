@@ -30,7 +30,7 @@ class Smoothness:
         self._model, self._coarseness = model, coarseness
         self._states = [(each, Roughness(each.function)) for each in model.statement.states]
         # What a coarse cell has failed to accumulate, no later refinement brings back.
-        histories = (each for each in model.statement.accumulated if isinstance(each, Rises))
+        histories = (each for each in model.statement.bearing if isinstance(each, Rises))
         self._histories = [(each, Roughness(each)) for each in histories]
         # Where a threshold holds only some nodes, as on a boundary, their slip may be slight.
         dissipation = model.dissipation.initial

@@ -144,17 +144,22 @@ def compiled(form: ufl.Form, ranks: MpiRanks, diagonal: bool = False) -> list[fe
         rule = tuple(np.asarray(value).tobytes() for value in integral.metadata().values())
         groups.setdefault((integral.integral_type(), tags, rule), []).append(integral)
 
-    cache = cache_folder()
     degrees = [each.ufl_element().embedded_superdegree for each in form.arguments()]
     unrolls = degrees == [1, 1] and form.ufl_domain().ufl_cell().is_simplex
-    flags = COMPILER_FLAGS + UNROLLING_FLAGS * (unrolls and not _has_branches(form))
-    options = {"cache_dir": cache, "cffi_extra_compile_args": flags}
     part = {"part": "diagonal"} if diagonal else None
-    with _exclusive(cache, ranks), compiling():
+    with compiler(ranks, unrolls and not _has_branches(form)) as options:
         return [
             fem.form(_with_own_tags(each), form_compiler_options=part, jit_options=options)
             for each in groups.values()
         ]
+
+
+@contextmanager
+def compiler(ranks: MpiRanks, unrolls: bool = False) -> Iterator[dict[str, Any]]:
+    """Gives DOLFINx's options for compiling into rislab's cache, and holds that meanwhile."""
+    cache, flags = cache_folder(), COMPILER_FLAGS + UNROLLING_FLAGS * unrolls
+    with _exclusive(cache, ranks), compiling():
+        yield {"cache_dir": cache, "cffi_extra_compile_args": flags}
 
 
 def _has_branches(form: ufl.Form) -> bool:

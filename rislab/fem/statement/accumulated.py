@@ -81,6 +81,14 @@ def _mesh_of(expression: Any) -> Any:
     return functions[0].function_space.mesh
 
 
+def identity(quantity: Accumulated, fields: list[fem.Function]) -> str:
+    """The same text for the same sum in another run."""
+    if isinstance(quantity, PathLength):
+        return f"path-{[each is quantity.source for each in fields].index(True)}"
+    space = quantity.function_space
+    return f"rises-{(quantity.source * ufl.TestFunction(space) * ufl.dx).signature()[:16]}"
+
+
 def used_in(written: Iterable[Any]) -> list[Accumulated]:
     """In forms and expressions. Each comes after those that its source is written in."""
     found: list[Accumulated] = []

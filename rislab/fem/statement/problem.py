@@ -27,6 +27,8 @@ from rislab.fem.statement import accumulated, leftovers
 from rislab.fem.statement.conditions import Condition, compiled_probe
 from rislab.fem.statement.coupling import coupling
 from rislab.fem.statement.metric import MetricSource
+from rislab.fem.statement.outputs import checked_outputs
+from rislab.fem.statement.points import PointProbe, ValueAt
 from rislab.fem.statement.statement import Statement
 from rislab.fem.statement.states import State
 from rislab.system.dissipation import L1, Norm
@@ -43,8 +45,8 @@ class FormProblem(Problem):
     `state` is a function or a list of them, each with a `dissipation` and `bounds`. It holds the
     initial state before a run, and the final one after it. `time` is the constant that stands for
     t. The `equilibrium` fields carry no dissipation and always minimise the energy. `loads` maps
-    further constants to functions of t, or functions to functions of (t, x). docs/api.md has the
-    details.
+    further constants to functions of t, or functions to functions of (t, x). `probes` are numbers
+    for each row of the results, and `outputs` are UFL expressions for each frame.
     """
 
     _keeps_states = False
@@ -61,8 +63,9 @@ class FormProblem(Problem):
         loads: Mapping[Any, Callable[..., Any]] | None = None,
         metric: Any = 1.0,
         bounds: Any = (None, None),
-        probes: Mapping[str, ufl.Form | Callable[[float], float]] | None = None,
+        probes: Mapping[str, ufl.Form | ValueAt | Callable[[float], float]] | None = None,
         corners: Iterable[float] = (),
+        outputs: Mapping[str, Any] | None = None,
     ) -> None:
         functions, in_equilibrium = _listed(state), _listed(equilibrium)
         fields = [*functions, *in_equilibrium]
@@ -81,10 +84,14 @@ class FormProblem(Problem):
         ranks, unknowns = self._ranks(), Unknowns(fields)
         states = [State(*each, unknowns, [time, *loads], ranks) for each in per_state]
         probes = checked_probes(probes)
+        compiled = {name: _probe(name, each, mesh, ranks) for name, each in probes.items()}
         written = [energy, *(each for each in probes.values() if isinstance(each, ufl.Form))]
+        written += [e.expression * ufl.dx(mesh) for e in probes.values() if isinstance(e, ValueAt)]
         thresholds = [each.written for state in states for each in state.thresholds]
         quantities = accumulated.used_in([*written, *thresholds])
-        _check_accumulated(quantities, functions, energy)
+        outputs = checked_outputs(outputs, mesh)
+        with_shown = accumulated.used_in([*written, *thresholds, *outputs.values()])
+        _check_accumulated(with_shown, functions, energy)
         sources = [each.source * ufl.dx(mesh) for each in quantities if not each.source.ufl_shape]
         degrees = {
             each: 1 if type(load) is LoadHistory and load._is_continuous else math.inf
@@ -97,7 +104,7 @@ class FormProblem(Problem):
         derivatives = Derivatives(solved, unknowns, {time: 1, **degrees}, ranks)
         source = MetricSource(metric, functions, [time, *loads, *fields, *quantities], ranks)
         tables = [load.corners for load in loads.values() if isinstance(load, LoadHistory)]
-        timed = [each for each in probes.values() if not isinstance(each, ufl.Form)]
+        timed = [each for each in probes.values() if not isinstance(each, ufl.Form | ValueAt)]
         has_fields = any(isinstance(each, fem.Function) for each in loads)
         prescribed = [each.values for each in conditions if each.varies and has_fields]
         self._statement = Statement(
@@ -109,13 +116,15 @@ class FormProblem(Problem):
             time=time,
             loads=loads,
             conditions=conditions,
-            accumulated=quantities,
+            accumulated=with_shown,
+            only_shown=len(with_shown) - len(quantities),
             estimates=estimates,
             derivatives=derivatives,
             hessian=functools.cache(derivatives.hessian_block),
             degree=math.inf if in_equilibrium else derivatives.gradient_degree(),
             metric=source,
-            probes={name: _probe(name, each, ranks) for name, each in probes.items()},
+            probes=compiled,
+            outputs=outputs,
             signals=Signals([*written, *sources], [time, *loads], timed, prescribed),
             corners=checked_corners(itertools.chain(checked_corners(corners), *tables)),
         )
@@ -327,12 +336,16 @@ def _conditions(
     return conditions
 
 
-def _probe(name: str, probe: Any, ranks: MpiRanks) -> list[fem.Form] | Callable[[float], float]:
+def _probe(
+    name: str, probe: Any, mesh: Any, ranks: MpiRanks
+) -> list[fem.Form] | PointProbe | Callable[[float], float]:
+    if isinstance(probe, ValueAt):
+        return PointProbe(name, probe, mesh)
     if isinstance(probe, ufl.Form) and not probe.arguments():
         return compiled_probe(probe, ranks)
     if isinstance(probe, ufl.Form | ufl.core.expr.Expr) or not callable(probe):
         raise InputError(
-            f"The probe {name!r} is not usable. Give a scalar form, such as z * dx, or a function "
-            "of t."
+            f"The probe {name!r} is not usable. Give a scalar form, such as z * dx, a value at a "
+            "point, such as value_at(z, (0, 1)), or a function of t."
         )
     return probe

@@ -32,11 +32,19 @@ class Statement:
     loads: dict[Any, Callable[..., Any]]
     conditions: list[Condition]
     accumulated: list[Accumulated]
+    """First those that bear on the curve, and then those that only the outputs show."""
+    only_shown: int
     estimates: list[Estimate]
     derivatives: Derivatives
     hessian: BlockSource
     degree: float
     metric: MetricSource
     probes: dict[str, Any]
+    outputs: dict[str, Any]
     signals: Signals
     corners: Vector
+
+    @property
+    def bearing(self) -> list[Accumulated]:
+        """The accumulated quantities that bear on the curve."""
+        return self.accumulated[: len(self.accumulated) - self.only_shown]

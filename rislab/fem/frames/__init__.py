@@ -1,0 +1,1 @@
+"""The fields of one point of the curve, as ParaView gets them."""
