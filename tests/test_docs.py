@@ -16,7 +16,7 @@ DOCS = ROOT / "docs"
 
 @pytest.mark.exclusive
 @pytest.mark.parametrize(
-    "page", ["tutorial", "api", "cli", "formats", "fracture", "plasticity", "adaptive"]
+    "page", ["tutorial", "results", "api", "cli", "formats", "fracture", "plasticity", "adaptive"]
 )
 def test_the_code_runs(page, tmp_path):
     """A block that starts with a comment naming a file is that file. Other blocks are run."""
