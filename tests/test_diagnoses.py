@@ -121,3 +121,11 @@ def test_a_collapse_under_a_force_is_named(steps):
     assert run.t[-1] == pytest.approx(math.sqrt(375), rel=1e-3)
     assert run.steps < 250
     assert rislab.solve(problem, 25.0, stop=lambda step: step.regime == "jump", **steps).jumps
+
+
+def test_an_energy_that_turns_nan_on_the_way_is_named_as_the_cause():
+    """The state reaches z = 1 at t = 0.5. The energy is twice differentiable, and NaN beyond."""
+    z, t = state_and_time(unit_mesh("interval", 4))
+    energy = (ufl.grad(z) ** 2 / 2 + z**2 / 2 + (1 - z) ** 2.5 - 4 * t * z) * ufl.dx(degree=2)
+    with pytest.raises(rislab.SolveError, match=r"t = 0\.(5|4999).*not finite"):
+        rislab.solve(FormProblem(energy, z, t, rislab.L1(1.0)), 1.0)

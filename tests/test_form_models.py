@@ -265,3 +265,11 @@ def test_a_midpoint_rule_does_not_leak_into_other_terms():
     energy = (z**4 + z) * dx + z**2 * dx(degree=1)
     first = next(rislab.iterate(FormProblem(energy, z, t, rislab.L1(1.0)), 1.0, 1e-3))
     assert first.energy == pytest.approx(exact, rel=1e-12)
+
+
+def test_an_energy_that_stays_zero_along_the_curve_does_not_make_the_run_crawl():
+    z, t = state_and_time(unit_mesh("interval", 4))
+    z.x.array[:] = 1.0
+    energy = (z * ufl.ln(z) + 2 * t * z) * dx(degree=2)
+    rislab.solve(FormProblem(energy, z, t, rislab.L1(1.0)), 1.0, max_steps=300)
+    assert z.x.array == pytest.approx(np.exp(-2), rel=1e-6)

@@ -21,6 +21,7 @@ from support import SCHEMES, assert_same_curve
 from ufl import dx, grad, inner
 
 import rislab
+from rislab.examples import notched_tension
 from rislab.fem import FormProblem
 from rislab.fem.assembly.unknowns import Unknowns
 from rislab.fem.solvers.choice import for_whole
@@ -104,6 +105,12 @@ def test_snes_decides_convergence_and_a_failure_halves_the_step():
 def test_bad_options_are_refused(options):
     with petsc_options(**options), pytest.raises(rislab.InputError, match="-ris_"):
         rislab.solve(double_well()[0], 1.0, 1e-2)
+
+
+def test_a_bad_option_for_a_block_is_named_as_it_was_given():
+    with petsc_options(further_pc_type="no_such"):
+        with pytest.raises(rislab.InputError, match="-ris_further_pc_type"):
+            rislab.solve(notched_tension.problem(cells=40), 0.1)
 
 
 def test_an_error_on_one_rank_reaches_all():

@@ -12,11 +12,13 @@ from rislab.fem import FormProblem
 PULL = 0.8
 
 
-def pull_out(kind, cells, stiffness=1.0, friction=1.0):
+def pull_out(kind, cells, stiffness=1.0, friction=1.0, released=False):
     """A fibre, pulled at x = 0. It slips as far as x = PULL, and its slip is a parabola."""
     z, t = state_and_time(fibre := unit_mesh("interval", cells))
     k, f = (fem.Constant(fibre, value) for value in (stiffness, friction))
-    at_end = ufl.conditional(ufl.SpatialCoordinate(fibre)[0] < 0.5, PULL * f * t, 0)
+    at_end = ufl.conditional(
+        ufl.SpatialCoordinate(fibre)[0] < 0.5, PULL * f * (1 - abs(t - 1) if released else t), 0
+    )
     dissipation, along, weight, bounds = rislab.L1(friction), z, 0, (None, None)
     if kind == "norm":
         z = fem.Function(fem.functionspace(fibre, ("Lagrange", 1, (2,))))
@@ -24,7 +26,7 @@ def pull_out(kind, cells, stiffness=1.0, friction=1.0):
     if kind == "obstacle":  # a heavy string that is lifted off the floor
         dissipation, weight, bounds = rislab.L1(0.0), f * z, (0, None)
     energy = (k * ufl.grad(z) ** 2 / 2 + weight) * ufl.dx - at_end * along * ufl.ds
-    return FormProblem(energy, z, t, dissipation, bounds=bounds), z
+    return FormProblem(energy, z, t, dissipation, bounds=bounds, corners=[1] * released), z
 
 
 @pytest.mark.parallel
@@ -58,3 +60,14 @@ def test_a_round_front_ends_where_friction_bears_the_load():
     radius = greatest(np.hypot(*positions(z)[:2])[z.x.array > 0])
     assert radius == pytest.approx(np.sqrt(2 / np.pi), abs=1 / 80)
     assert (run.steps, run.counters["newton_iterations"] <= 16) == (1, True)
+
+
+@pytest.mark.parametrize("kind", ["friction", "norm"])
+def test_a_front_of_reverse_slip_is_as_fast(kind):
+    """Half of the slipped length slips back, and takes half of the slip at the end with it."""
+    problem, z = pull_out(kind, 1000, released=True)
+    run = rislab.solve(problem, 2.0, tau=0.5)
+    along = z.x.array.reshape(1001, -1) @ ([0.6, 0.8] if kind == "norm" else [1.0])
+    assert along[positions(z)[0].argmin()] == pytest.approx(PULL**2 / 4, rel=1e-5)
+    assert run.counters["rejected_steps"] == 0
+    assert run.counters["newton_iterations"] <= 25 * run.steps

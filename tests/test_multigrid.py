@@ -9,6 +9,7 @@ from fem_support import WORLD, on_side, petsc_options
 import rislab
 from rislab.fem import FormProblem, reaction
 from rislab.fem.solvers import choice
+from rislab.fracture import at2
 from rislab.plasticity import plastic_strain, von_mises
 
 pytestmark = pytest.mark.long
@@ -93,6 +94,39 @@ def test_only_a_convex_energy_is_spared_the_test_for_a_saddle(hardening, is_prov
         for diagonal, hardens in ((np.ones(size), True), (softening, False)):
             engine.system.fill(np.ones(size), 0.0, diagonal, [])
             assert engine.system.is_known_definite() == (is_proved and hardens)
+
+
+def cantilever(cells, degree):
+    """A plate of 1 × 0.1 × 0.002, whose end is moved sideways by the time."""
+    grid = mesh.create_box(WORLD, [[0] * 3, [1, 0.1, 0.002]], [*cells, 1])
+    space, t = fem.functionspace(grid, ("P", degree, (3,))), fem.Constant(grid, 0.0)
+    clamp = fem.dirichletbc(np.zeros(3), on_side(space, 0, 0), space)
+    moved = fem.dirichletbc(t, on_side(space.sub(1), 0, 1), space.sub(1))
+    return fem.Function(space), t, [clamp, moved]
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("kind", ["plastic", "brittle"])
+def test_on_a_thin_plate_multigrid_gives_way_to_a_factor(kind, monkeypatch):
+    monkeypatch.setitem(choice._OWN_FACTOR_LIMIT, 3, 0)
+
+    def solved():
+        u, t, bcs = cantilever(*((12, 3), 2) if kind == "plastic" else ((40, 8), 1))
+        grid = u.function_space.mesh
+        if kind == "plastic":
+            state = plastic_strain(grid)
+            model = von_mises(u, state, E=200e9, nu=0.3, yield_stress=250e6, kinematic=10e9)
+        else:
+            state = fem.Function(fem.functionspace(grid, ("P", 1)))
+            model = at2(u, state, E=30e9, nu=0.2, Gc=1e6, ell=0.1)
+        problem = FormProblem(model[0] * ufl.dx, state, t, model[1], bcs, equilibrium=[u])
+        return rislab.solve(problem, 0.02, tau=0.01)
+
+    run = solved()
+    with petsc_options(pc_type="cholesky"):
+        direct = solved()
+    assert run.energy == pytest.approx(direct.energy, rel=1e-6)
+    assert iterations_a_solve(run) < 30
 
 
 def test_the_work_on_a_punch_is_capped_and_its_curvature_is_that_of_a_factor():

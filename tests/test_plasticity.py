@@ -3,6 +3,7 @@
 import math
 import runpy
 
+import basix
 import basix.ufl
 import numpy as np
 import pytest
@@ -253,7 +254,10 @@ def test_the_plate_agrees_with_return_mapping(tmp_path):
     baseline = runpy.run_path(ROOT / "benchmarks" / "return_mapping.py")["run"](3, 128)
     run = rislab.solve(plate.problem(3), 4.0, out=tmp_path, plots=False)
     deviator = baseline.stress - baseline.stress[..., :3].mean(axis=2, keepdims=True) * [1, 1, 1, 0]
-    equivalent = np.sqrt(1.5) * np.linalg.norm(deviator, axis=2).mean(axis=1)
+    grid, points = plate.quarter_plate(3), basix.make_quadrature(basix.CellType.triangle, 2)[0]
+    cells = np.arange(len(deviator), dtype=np.int32)
+    areas = fem.Expression(abs(ufl.JacobianDeterminant(grid)), points).eval(grid, cells)
+    equivalent = np.sqrt(1.5) * np.average(np.linalg.norm(deviator, axis=2), 1, areas)
     assert run.fields()["von_mises"] == pytest.approx(equivalent, abs=1e-2 * equivalent.max())
     gap = np.interp(baseline.t, run.t, run.probes["displacement"]) - baseline.displacement
     assert abs(gap).max() < 1e-3 * np.ptp(baseline.displacement)

@@ -15,6 +15,7 @@ from rislab.increment.tangent import Tangent
 from rislab.system import constants as c
 from rislab.system.nodal import Linearisation, clip
 from rislab.system.ranks import Mask, Vector
+from rislab.system.stable_sets import lengths
 
 
 class Front:
@@ -34,7 +35,7 @@ class Front:
         self._woken: Mask = ~plan.free & (now.residual != 0) & (self._problem.slack == 0)
         return self._problem.ranks.sum(np.count_nonzero(self._woken))[0] > 0
 
-    def carried(self, now: Iterate, stiffness: Vector) -> Iterate:
+    def carried(self, now: Iterate, stiffness: Vector, waiting: Mask) -> Iterate:
         """`now`, unless a longer move of the front is lower. It changes the Jacobian."""
         problem, force = self._problem, now.gradient + now.multiplier * now.normal
         self._give = self._give or self._greatest(now.residual / stiffness)
@@ -43,13 +44,26 @@ class Front:
         def plan_at(v: Vector) -> Linearisation:
             dissipation, limits = problem.dissipation, problem.limits
             residual = dissipation.residual(v, force, limits)
-            return dissipation.linearise(v, force, residual, stiffness, limits, cautious=True)
+            plan = dissipation.linearise(v, force, residual, stiffness, limits, cautious=True)
+            plan.free &= ~waiting | (v != 0)
+            return plan
 
-        plan, margins = plan_at(now.v), problem.dissipation.between(now.x, now.x).margins(force)
-        margins = np.where(now.v == 0, -margins, np.abs(force + now.slope))
-        hung = ~plan.free & (now.residual == 0) & np.isfinite(margins) & (problem.slack == 0)
-        springs = np.where(hung, margins / give, plan.hardening)
-        spread = self._step(now, replace(plan, free=plan.free | hung, hardening=springs), stiffness)
+        def spread_under(margins: Vector) -> tuple[Mask, Vector]:
+            margins = np.where(now.v == 0, margins, np.abs(force + now.slope))
+            rests = waiting | (now.residual == 0)
+            hung = ~plan.free & rests & np.isfinite(margins) & (problem.slack == 0)
+            springs = np.where(hung, margins / give, plan.hardening)
+            loose = replace(plan, free=plan.free | hung, hardening=springs)
+            return hung, self._step(now, loose, stiffness)
+
+        # A node on one threshold is far from the other, so first find the way that it is pulled.
+        plan, stable = plan_at(now.v), problem.dissipation.between(now.x, now.x)
+        either_way = np.maximum(-stable.margins(force), problem.dissipation.threshold)
+        way = spread_under(either_way)[1]
+        gaps = np.abs(force + stable.value_and_slope(way)[1])
+        for nodes, _ in stable.surfaces:
+            gaps[nodes] = lengths(gaps[nodes])[:, None]
+        hung, spread = spread_under(np.where(way != 0, gaps, either_way))
         self._give = self._greatest(spread) / 2
 
         reached = hung & (np.abs(spread) > give / 2)

@@ -19,7 +19,7 @@ from rislab.increment.tangent import Tangent
 from rislab.system import constants as c
 from rislab.system.engine import Border
 from rislab.system.nodal import Linearisation
-from rislab.system.ranks import Vector
+from rislab.system.ranks import Mask, Vector
 
 
 class _Enough(StepFailure):
@@ -42,7 +42,7 @@ class Descent:
     current: Iterate
     error: float  # the norm of `scaled_residual`
     border: Border | None = None
-    _once = False
+    _once = _has_met_nan = False
     _plan: Linearisation
 
     def __init__(
@@ -148,6 +148,10 @@ class Descent:
             self._tangent.stale = self._first_was_slow
         except _Enough:
             self.converged = False
+        except StepFailure as failure:
+            if self._has_met_nan:  # whatever has failed after that
+                raise StepFailure(NOT_FINITE) from failure
+            raise
         return self.current
 
     def scaled_residual(self) -> Vector:
@@ -170,6 +174,7 @@ class Descent:
             current.v, force, current.residual, self._stiffness, problem.limits, cautious
         )
         plan.free &= (tangent.diagonal > 0) | (current.residual != 0)  # or it is not in the energy
+        plan.free &= ~self._waiting()
         # While the iteration converges fast on the same nodes, the last Jacobian will do.
         serves = (
             self._response is not None
@@ -190,6 +195,16 @@ class Descent:
             (outward,) = self._ranks.sum(current.normal @ plan.pinned_step)
             self.border = Border(current.normal * self._unit * plan.free, outward / self._force)
         return self._rhs
+
+    def _waiting(self) -> Mask:
+        """Nodes that an earlier slip has left on their threshold would start and stop by noise."""
+        dissipation = self._problem.dissipation
+        waits: Mask = (dissipation.threshold > 0) & (self._problem.slack == 0)
+        if waits.any():
+            waits &= (self.current.v == 0) & (np.abs(self.scaled_residual()) < c.FAINT * self.error)
+            for nodes, _ in dissipation.surfaces:
+                waits[nodes] = waits[nodes].all(axis=1, keepdims=True)
+        return waits
 
     def advance(self, solution: Vector | None) -> None:
         """Take one damped step, given the engine's solution for the right-hand side."""
@@ -215,7 +230,8 @@ class Descent:
         """Slow iterations are those of a front on its way."""
         now = self.current
         if self._front.crawls(now, self._plan, is_slow):
-            self.current, self._response = self._front.carried(now, self._stiffness), None
+            self.current = self._front.carried(now, self._stiffness, self._waiting())
+            self._response = None
         if is_slow and self._local and self._local.finds_patch(self.current.v, is_hard=True):
             start, shifts = self.current, self._shifts_left
             self.current = self._local.improve(self._problem, start, start.on_sphere, shifts)
@@ -299,6 +315,7 @@ class Descent:
             )
             error = math.sqrt(error_squared)
             finite = math.isfinite(error + trial.objective)
+            self._has_met_nan |= not finite
             falls = trial.objective < current.objective + c.ARMIJO * min(predicted, 0.0)
             level = trial.objective <= lowest + self.rounding
             # A full step that disappoints may have met rounding, and not the energy's shape.
@@ -317,8 +334,6 @@ class Descent:
         raise StepFailure(
             "the line search found no lower energy. Check that the energy is continuously "
             "differentiable"
-            if finite
-            else NOT_FINITE
         )
 
     def _allow_for_rounding(self, step: Vector, of_energy: bool) -> float:

@@ -201,6 +201,10 @@ class Estimator:
         values = np.array([chord.nodes[share].readings for share in shares])
         seen = np.array([*values, self._course.lows, self._course.highs])
         ranges = np.fmax.reduce(seen) - np.fmin.reduce(seen)
+        if chord.segment.slips and chord.segment.norm > 0:
+            # An energy whose terms cancel along the curve has no range of its own.
+            resistance = chord.segment.dissipated / chord.segment.norm
+            ranges[0] = max(ranges[0], c.NEGLIGIBLE * resistance * self._course.state_range)
         fit = interpolate(shares, values)
         if chord.segment.duration == 0 and self._rtol:
             # The chord itself is only so near the path. The energy must still balance along it.

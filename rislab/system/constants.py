@@ -24,6 +24,7 @@ THRESHOLD_RETREAT = 8  # of an estimate from which a steep law's tangent holds a
 
 # Patches and fronts
 FRONT_PATIENCE = 4  # layers, within which most fronts have arrived by themselves
+FAINT = 1e-6  # of the residual: a node that is driven so little can wait for the next iteration
 PATCH_SHARE = 0.1  # of the greatest move: what moves less is held, and the patch no more exact
 SLOW_CONTRACTION = 0.2  # Newton's method contracts less only while a front is on its way
 

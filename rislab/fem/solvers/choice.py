@@ -22,6 +22,8 @@ _DIRECT_LIMIT = {2: 50_000, 3: 8_000}
 _OWN_FACTOR_LIMIT = {2: 1_000_000, 3: 8_000}  # the same for rislab's own, of equilibrium fields
 _BY_DEGREES_LIMIT = 10_000  # the same for P2 in 3D
 _OWN_FACTOR_RANKS = {1: 4, 2: 4, 3: 2}  # on more, its dense interface costs more than MUMPS
+_LEAST_STALLED_RATE = 10  # thrice that on a compact body
+_UNKNOWNS_A_CYCLE = 2_000  # a factor costs a cycle for 200 unknowns, and serves for ten digits
 
 # These counts are weighted by the square of the rows' density.
 _TINY_LIMIT = 2_000  # below it, calls into Python outweigh a factor
@@ -117,6 +119,11 @@ def for_equilibrium_block(equilibrium: Unknowns, prefix: str) -> Options:
     if needs_multigrid(equilibrium, prefix):
         return _aggregation(equilibrium.mesh.topology.dim)
     return direct(equilibrium, equilibrium.global_size, prefix)
+
+
+def stalled_rate(unknowns: Unknowns) -> float:
+    """The iterations a digit beyond which a factor, even of a compact body, beats multigrid."""
+    return max(_LEAST_STALLED_RATE, unknowns.global_size / _UNKNOWNS_A_CYCLE)
 
 
 def for_states_block(unknowns: Unknowns) -> Options:

@@ -4,14 +4,14 @@ from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
-from petsc4py import PETSc
 
 from rislab.fem.assembly.unknowns import Unknowns
-from rislab.fem.owning import owned
 from rislab.fem.ranks import MpiRanks
-from rislab.fem.solvers import choice, factors, options
+from rislab.fem.solvers import choice, options
 from rislab.fem.solvers.multigrid.cycle import Cycle
-from rislab.fem.solvers.supports import attach_motions, rigid_motions
+from rislab.fem.solvers.multigrid.fallback import WithFallback
+from rislab.fem.solvers.stored import OnCopy, Stored
+from rislab.fem.solvers.supports import rigid_motions
 from rislab.system.ranks import Vector
 
 
@@ -19,12 +19,21 @@ class EquilibriumBlock:
     """Multigrid or a factor, of their block in some earlier Jacobian."""
 
     renewals = 0
+    fallback: WithFallback | None = None
 
     def __init__(self, stack: ExitStack, prefix: str, equilibrium: Unknowns) -> None:
         prefix += "further_"
-        kind = Cycle if choice.has_own_cycle(equilibrium, prefix) else _OnCopy
-        self.unknowns, self._solver = equilibrium, kind(stack, prefix, equilibrium)
-        self.is_multigrid = choice.needs_multigrid(equilibrium, prefix)
+        self.unknowns, self.is_multigrid = equilibrium, choice.needs_multigrid(equilibrium, prefix)
+        self._solver: Stored
+        if choice.has_own_cycle(equilibrium, prefix):
+            cycle = Cycle(stack, prefix, equilibrium)
+            self._solver = self.fallback = WithFallback(stack, prefix, equilibrium, cycle)
+        else:
+            ranks, motions = MpiRanks(equilibrium.comm), None
+            if self.is_multigrid:
+                motions = rigid_motions(equilibrium, equilibrium.fields, ranks)[1]
+            defaults = choice.for_equilibrium_block(equilibrium, prefix)
+            self._solver = OnCopy(stack, prefix, defaults, np.float32, motions)
         self.scale, self.solve = np.ones(equilibrium.size), self._solver.solve
 
     @property
@@ -37,38 +46,3 @@ class EquilibriumBlock:
         self.scale, self.renewals = scale, self.renewals + 1
         options.declare_symmetric(block)
         self._solver.renew(block, scale)
-
-
-class _OnCopy:
-    """A factor, or one of PETSc's preconditioners. Those go on reading their matrix."""
-
-    negatives = 0
-
-    def __init__(self, stack: ExitStack, prefix: str, unknowns: Unknowns) -> None:
-        self._stack, self._prefix = stack.enter_context(ExitStack()), prefix
-        self._defaults = choice.for_equilibrium_block(unknowns, prefix)
-        self._motions = None
-        if choice.needs_multigrid(unknowns, prefix):
-            self._motions = rigid_motions(unknowns, unknowns.fields, MpiRanks(unknowns.comm))[1]
-        self._entries = -1.0
-
-    def renew(self, block: Any, scale: Vector) -> None:
-        # The increment's block has idle entries wherever the states alone couple two nodes.
-        entries = block.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
-        if entries > self._entries:
-            self._stack.close()
-            self._entries = entries
-            self._copy = owned(self._stack, block.copy())
-            options.declare_symmetric(self._copy)
-            self._solver = factors.Preconditioner(
-                self._stack, self._prefix, self._defaults, self._copy, np.float32
-            )
-        kinds = PETSc.Mat.Structure
-        block.copy(self._copy, kinds.SAME if entries == self._entries else kinds.SUBSET)
-        if self._motions is not None:
-            attach_motions(self._copy, self._motions, scale)
-        self._solver.renew()
-        self.negatives = factors.negatives_at_the_bottom(self._solver.pc)
-
-    def solve(self, rhs: Vector) -> Vector:
-        return self._solver.solve(rhs)

@@ -8,13 +8,13 @@ from petsc4py import PETSc
 from rislab.fem.solvers import factors, options
 from rislab.fem.solvers.blocks import BlockPreconditioner
 from rislab.fem.solvers.linear import Linear, Reason
-from rislab.fem.solvers.reuse import FACTOR_COST, MULTIGRID_COST, Reuse
+from rislab.fem.solvers.multigrid.fallback import WithFallback
+from rislab.fem.solvers.reuse import FACTOR_COST, LONGEST_SPELL, MULTIGRID_COST, Reuse
 from rislab.system.engine import Border
 from rislab.system.ranks import Mask, Ranks, Vector, Work
 
 _SCATTER = 1.3  # of the counts of iterations, with a preconditioner of any age
 _STALLED = 60  # iterations a digit
-_MAX_DIRECT_RUN = 63
 
 
 class Fieldwise(Linear):
@@ -79,9 +79,17 @@ class Fieldwise(Linear):
             if equilibrium.negatives:
                 self._reuse.discard()
 
+    @property
+    def _may_give_way(self) -> WithFallback | None:
+        """Only a solve for the equilibrium fields alone shows what their multigrid is worth."""
+        fallback = None if self._blocks.has_states else self._blocks.equilibrium.fallback
+        return fallback if fallback and fallback.patience < np.inf else None
+
     def _patience(self) -> float:
         if not self._reuse.is_fresh and not self._direct_left:
             return super()._patience()
+        if self._may_give_way:
+            return round(self._may_give_way.patience * self._digits)
         return round(_STALLED * self._digits) if self._blocks.fits_whole else np.inf
 
     def right_hand_side(self, rhs: Vector, border: Border | None) -> Vector:
@@ -112,9 +120,12 @@ class Fieldwise(Linear):
             return False
         if not self._reuse.is_fresh:
             self._renew()
+        elif self._may_give_way:
+            self._may_give_way.give_way()
+            self._renew()
         elif self._blocks.fits_whole:
             self._reuse.discard()
-            self._direct_run = self._direct_left = min(2 * self._direct_run + 1, _MAX_DIRECT_RUN)
+            self._direct_run = self._direct_left = min(2 * self._direct_run + 1, LONGEST_SPELL)
             self._work.factorisations += 1
             self._blocks.focus_on_all()
         else:

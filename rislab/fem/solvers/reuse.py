@@ -4,6 +4,7 @@ import math
 
 # In Krylov iterations.
 FACTOR_COST, MULTIGRID_COST = 8, 30
+LONGEST_SPELL = 63
 
 
 class Reuse:
@@ -50,3 +51,18 @@ class Reuse:
     def old_one_failed(self) -> None:
         self._renewals_owed = self._penalty
         self._penalty = min(2 * self._penalty + 1, 15)
+
+
+class Spells:
+    """For how long a dearer solver stands in: twice as long after each further stall."""
+
+    def __init__(self) -> None:
+        self._left = self._length = 0
+
+    def begin(self) -> None:
+        self._left = self._length = min(2 * self._length + 1, LONGEST_SPELL)
+
+    def goes_on(self) -> bool:
+        """Each call uses up one turn."""
+        self._left -= 1
+        return self._left >= 0

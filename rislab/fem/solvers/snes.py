@@ -89,9 +89,9 @@ class SnesEngine:
     def _refusal(self, error: PETSc.Error) -> InputError:
         lines = [line.partition("] ")[2] or line for line in str(error).splitlines()]
         detail = next((line for line in reversed(lines) if line and "() at " not in line), "")
-        return InputError(
-            f"PETSc cannot set up the solver ({detail.strip()}). Check the -{self._prefix} options."
-        )
+        given = [f"-{options.PREFIX}{name}" for name in options.of_user(options.PREFIX)]
+        suspects = ", ".join(given) or f"the -{self._prefix} options"
+        return InputError(f"PETSc cannot set up the solver ({detail.strip()}). Check {suspects}.")
 
     def assemble_hessian(self, x: Vector) -> Vector:
         self._work.hessians += 1

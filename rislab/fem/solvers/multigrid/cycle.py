@@ -56,11 +56,11 @@ class Cycle:
         counts = [int(smoother.is_indefinite) for smoother, _ in smoothed]
         self.negatives = max([factors.negative_pivots(coarsest.pc, or_zero=False), *counts])
 
-    def solve(self, force: Vector, depth: int = 0) -> Vector:
+    def solve(self, rhs: Vector, depth: int = 0) -> Vector:
         if depth == len(self._levels):
-            return self._solve_coarsest(force)
+            return self._solve_coarsest(rhs)
         smoother, transfer = self._levels[depth]
-        x, remainder = smoother.before(force)
+        x, remainder = smoother.before(rhs)
         transfer.add_interpolated(self.solve(transfer.restricted(remainder), depth + 1), x)
-        smoother.after(force, x)
+        smoother.after(rhs, x)
         return x
