@@ -1,5 +1,6 @@
 """The solver on meshes: ranks, units, PETSc options and errors."""
 
+import gc
 import math
 
 import numpy as np
@@ -10,6 +11,7 @@ from fem_support import (
     MPI,
     WORLD,
     double_well,
+    free_communicators,
     greatest,
     held_at,
     petsc_options,
@@ -177,14 +179,12 @@ def test_bad_statements():
 def test_many_runs_leak_no_communicator():
     problem, _ = spring_field(unit_mesh(n=3), lambda t: 3 * t)
 
-    def next_handle():
-        copy = WORLD.Dup()
-        handle = copy.py2f()
-        copy.Free()
-        return handle
+    def left():
+        gc.collect()
+        return free_communicators()
 
     rislab.solve(problem, 1.0, tau=1.0)
-    before = next_handle()
+    before = left()
     energies = [rislab.solve(problem, 1.0, tau=1.0).energy[-1] for _ in range(10)]
     np.testing.assert_allclose(energies, -4)
-    assert abs(next_handle() - before) < 10
+    assert left() == before
