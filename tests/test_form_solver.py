@@ -19,7 +19,7 @@ from fem_support import (
     state_and_time,
     unit_mesh,
 )
-from support import SCHEMES, assert_same_curve
+from support import RISLAB, SCHEMES, assert_same_curve, execute
 from ufl import dx, grad, inner
 
 import rislab
@@ -188,3 +188,12 @@ def test_many_runs_leak_no_communicator():
     energies = [rislab.solve(problem, 1.0, tau=1.0).energy[-1] for _ in range(10)]
     np.testing.assert_allclose(energies, -4)
     assert left() == before
+
+
+@pytest.mark.skipif(WORLD.size > 1, reason="it starts a process of its own")
+def test_petsc_reports_no_divergence_in_a_sound_run(tmp_path):
+    """The estimate of a step's error ends SNES after one iteration."""
+    words = "run", "double-well", "--cells", 6, "--rtol", 1e-2, "--no-plots"
+    log = execute(*RISLAB, *words, "-ris_snes_converged_reason", cwd=tmp_path).stdout
+    assert "CONVERGED_ITS" in log
+    assert "DIVERGED" not in log

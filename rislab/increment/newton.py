@@ -17,13 +17,9 @@ from rislab.increment.front import Front
 from rislab.increment.subproblem import Iterate, Subproblem
 from rislab.increment.tangent import Tangent
 from rislab.system import constants as c
-from rislab.system.engine import Border
+from rislab.system.engine import Border, Enough
 from rislab.system.nodal import Linearisation
 from rislab.system.ranks import Mask, Vector
-
-
-class _Enough(StepFailure):
-    """Gets out of the engine's loop."""
 
 
 class Local(Protocol):
@@ -146,7 +142,7 @@ class Descent:
             if self.error:  # else there may be no force to scale it by
                 self._engine.iterate(self)
             self._tangent.stale = self._first_was_slow
-        except _Enough:
+        except Enough:
             self.converged = False
         except StepFailure as failure:
             if self._has_met_nan:  # whatever has failed after that
@@ -224,7 +220,7 @@ class Descent:
             self._first_was_slow = tangent.stale
         self.iterations += 1
         if self._once:
-            raise _Enough
+            raise Enough
 
     def _hasten(self, is_slow: bool) -> None:
         """Slow iterations are those of a front on its way."""
@@ -284,7 +280,7 @@ class Descent:
         problem, current = self._problem, self.current
         self._shifts_left -= 1
         if self._shifts_left < 0:
-            raise _Enough
+            raise Enough
         imbalance = self._ranks.norm(current.residual, problem.metric.inverse_diagonal)
         # Some eigenvalue lies this close to the multiplier, so the shift fades with the residual.
         base = max(imbalance / problem.radius, self._last_shift / 4)

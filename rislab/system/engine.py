@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
+from rislab.errors import StepFailure
 from rislab.system.ranks import Indices, Mask, Vector
 
 
@@ -23,6 +24,10 @@ class Border:
     normal: Vector
     offset: float
     reaction: float = math.inf  # until a solve has met the constraint
+
+
+class Enough(StepFailure):
+    """An iteration ends the engine's loop before it has converged, and nothing has failed."""
 
 
 class Iteration(Protocol):

@@ -19,7 +19,7 @@ from rislab.fem.solvers import options
 from rislab.fem.solvers.linear import Linear
 from rislab.fem.solvers.systems import System
 from rislab.system.constants import MAX_ITERATIONS, TOLERANCE
-from rislab.system.engine import Blocks, Border, Iteration
+from rislab.system.engine import Blocks, Border, Enough, Iteration
 from rislab.system.ranks import Vector, Work
 
 _REASONS = {code: name for name, code in vars(PETSc.SNES.ConvergedReason).items() if name.isupper()}
@@ -194,7 +194,8 @@ class SnesEngine:
     def _function(self, _snes: Any, _x: Any, residual: Any) -> None:
         # The line search has evaluated the energy at x already.
         whole, norm = self._descent.scaled_residual(), self._descent.error
-        residual.array_w[:] = math.nan if self._error else self.system.with_same_norm(whole, norm)
+        has_failed = self._error and not isinstance(self._error, Enough)
+        residual.array_w[:] = math.nan if has_failed else self.system.with_same_norm(whole, norm)
 
     def _linearise(self, *_: Any) -> None:
         def linearise() -> None:
@@ -206,5 +207,7 @@ class SnesEngine:
     def _damp(self, x: Any, step: Any) -> bool:
         descent = self._descent
         self._guarded(lambda: descent.advance(self._outcome(self._rhs, descent.border, step)))
+        if isinstance(self._error, Enough):
+            self._snes.setConvergedReason(PETSc.SNES.ConvergedReason.CONVERGED_ITS)
         step.array_w[:] = x.array_r - self.system.kept(descent.scaled_unknowns())
         return True
