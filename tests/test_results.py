@@ -82,18 +82,45 @@ print(len(reader.TimestepValues), t, integral, *reader.PointData["z"].GetRange()
 """
 
 
-@pytest.mark.exclusive
-def test_paraview_reads_the_right_values(readme_run, tmp_path):
-    environment = {"PATH": "/usr/bin:/bin", "HOME": str(tmp_path)}  # with Debian's own Python
+def in_paraview(script, folder, home):
+    """The words that it prints."""
+    environment = {"PATH": "/usr/bin:/bin", "HOME": str(home)}  # with Debian's own Python
     if not shutil.which("pvpython", path=environment["PATH"]) and "CI" not in os.environ:
         pytest.skip("ParaView is not installed")
+    (path := home / "read.py").write_text(script)
+    return execute("pvpython", path, folder / "fields.pvd", env=environment).stdout.split()
+
+
+@pytest.mark.exclusive
+def test_paraview_reads_the_right_values(readme_run, tmp_path):
     folder, _ = readme_run
-    (tmp_path / "read.py").write_text(PARAVIEW_SCRIPT)
-    printed = execute("pvpython", tmp_path / "read.py", folder / "fields.pvd", env=environment)
-    count, t, integral, least, most = map(float, printed.stdout.split()[-5:])
+    count, t, integral, least, most = map(
+        float, in_paraview(PARAVIEW_SCRIPT, folder, tmp_path)[-5:]
+    )
     assert (count, t, most) == (len(frame_lengths(folder)), 1.0, 0.0)
     assert integral == pytest.approx(-rislab.load(folder).dissipated[-1], abs=1e-3)
     assert least == pytest.approx(-1.3332, abs=0.01)
+
+
+STRESS_SCRIPT = """
+import sys
+from paraview import servermanager, simple
+reader = simple.OpenDataFile(sys.argv[1])
+reader.UpdatePipeline(reader.TimestepValues[-1])
+values = servermanager.Fetch(reader).GetCellData().GetArray("von_mises")
+print(*(values.GetValue(k) for k in range(values.GetNumberOfValues())))
+"""
+
+
+@pytest.mark.exclusive
+def test_paraview_reads_the_plates_von_mises_stress(tmp_path):
+    """tests/test_plasticity.py compares the same array with return mapping."""
+    folder, words = tmp_path / "plate", ("perforated-plate", "--cells", 3, "--rtol", 0.03)
+    execute(*RISLAB, "run", *words, "--no-plots", "--out", folder, ranks=2)
+    stored = rislab.load(folder).fields()["von_mises"]
+    shown = in_paraview(STRESS_SCRIPT, folder, tmp_path)[-len(stored) :]
+    assert stored.min() > 100
+    np.testing.assert_array_equal(np.array(shown, dtype=float), stored)
 
 
 @pytest.mark.exclusive

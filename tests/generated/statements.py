@@ -14,8 +14,8 @@ from dolfinx import fem, mesh
 
 import rislab
 from rislab import plasticity
-from rislab.fem import FormProblem, PathLength, reaction
-from rislab.plasticity import plastic_strain, stress, tensor, von_mises
+from rislab.fem import FormProblem, PathLength, reaction, value_at
+from rislab.plasticity import plastic_strain, tensor, von_mises
 
 from .draws import Polyline, gain
 
@@ -209,11 +209,11 @@ def bar(draw):
         density += material["E"] * elastic**2 / 2
     if draw.control == "force":
         energy = (density - body.load(0, body.stress) * u.dx(0)) * ufl.dx
-        body.probe("stress", material["E"] * elastic, body.stress)
+        body.probes["stress"] = value_at(material["E"] * elastic, body.ends[0]), body.stress
     else:
         energy = density * ufl.dx
         _stretch(body, energy, u)
-    body.probe("tip", u.dx(0), 1.0)
+    body.probes["tip"] = value_at(u, body.ends[-1]), body.length
     body.probe("path", path, 1.0)
     body.probe_regions("p", p)
     return body.stated(energy, state, dissipation, bounds=bounds, metric=draw.metric)
@@ -298,13 +298,13 @@ def plate(draw):
         u = body.displacement((2,))
         # The left edge is held, so this integral is that of u over the right edge.
         body.probe("tip", u[1].dx(0), 1.0)
-    density, dissipation = von_mises(u, p, **material)
+    density, dissipation = model = von_mises(u, p, **material)
     if draw.control == "force":
         density -= sum(body.load(i, body.stress) * u[i].dx(0) for i in range(2))
     if draw.control == "displacement":
         for i in range(2):
             body.hold(u.function_space.sub(i), corner[0], body.load(i, body.length))
-    _probe_plane_strain(body, u, p, material)
+    _probe_plane_strain(body, p, model.outputs)
     return body.stated(density * ufl.dx, p, dissipation)
 
 
@@ -323,17 +323,16 @@ def solid(draw):
     domain.topology.create_connectivity(2, 3)
     dofs = fem.locate_dofs_topological(space, 2, mesh.exterior_facet_indices(domain.topology))
     body.fields, body.bcs, body.loads = [u], [fem.dirichletbc(given, dofs)], {given: affine}
-    density, dissipation = von_mises(u, p, **material)
-    _probe_plane_strain(body, u, p, material)
+    density, dissipation = model = von_mises(u, p, **material)
+    _probe_plane_strain(body, p, model.outputs)
     corners = [t for each in histories for t in getattr(each, "corners", ())]
     return body.stated(density * ufl.dx, p, dissipation, corners=corners)
 
 
-def _probe_plane_strain(body, u, p, material):
-    draw, sigma = body.draw, stress(u, p, E=material["E"], nu=material["nu"])
+def _probe_plane_strain(body, p, outputs):
+    draw, sigma = body.draw, outputs["stress"]
     for name, index in {"xx": (0, 0), "zz": (2, 2), "xy": (0, 1)}.items():
         body.probe(f"stress_{name}", sigma[index], body.stress, draw.width)
     body.probe("p_xx", tensor(p)[0, 0], 1.0, draw.width)
     body.probe("p_xy", tensor(p)[0, 1], 1.0, draw.width)
-    # The reference's path length is the equivalent plastic strain.
-    body.probe("path", PathLength(p, name="travelled"), math.sqrt(1.5), draw.width)
+    body.probe("path", outputs["equivalent_plastic_strain"], 1.0, draw.width)
