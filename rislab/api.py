@@ -77,7 +77,7 @@ def solve(
         problem: An `ArrayProblem`, a `FormProblem` or an `AdaptiveProblem`.
         t_end: The time at which the run ends.
         tol: An energy. The steps adapt so that both residuals of each stay below it.
-        rtol: The error that a step may have, as a share of the run's own scales. Default: 1e-3.
+        rtol: The error that a step may have, as a share of each quantity's range. Default: 1e-3.
         tau: The size of uniform steps.
         scheme: `"implicit"`, or the paper's `"lagged"`, which needs `tol` or `tau`.
         stability: Whether to find the least curvature, and to leave saddles. Default: if implicit.

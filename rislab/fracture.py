@@ -1,9 +1,7 @@
 """Phase-field fracture energies, in plain UFL. The solver knows nothing of them.
 
-`at1`, `at2` and `cohesive` return the energy density and the dissipation for a displacement `u`
-and a damage `alpha`, from Young's modulus, Poisson's ratio, the toughness and the length scale.
-Pass `bounds=(0, 1)` and `equilibrium=[u]` with them. A scalar `u` means a bar. docs/fracture.md
-has the formulas.
+`at1`, `at2` and `cohesive` return the pair of an energy density and a dissipation. Pass
+`bounds=(0, 1)` and `equilibrium=[u]` with them.
 """
 
 import math
@@ -43,7 +41,23 @@ def at1(
     residual: float = 1e-6,
     fatigue: Expression | None = None,
 ) -> Brittle[L1]:
-    """Elastic up to a threshold. The term linear in the damage is the dissipation."""
+    """Elastic up to a threshold. The term linear in the damage is the dissipation.
+
+    Args:
+        u: The displacement. A scalar one means a bar.
+        alpha: The damage, from 0 where the body is sound to 1 where it is broken.
+        E: Young's modulus. Each parameter is a number or a UFL expression.
+        nu: Poisson's ratio.
+        Gc: The toughness: the energy of a unit area of crack.
+        ell: The length over which a crack is smeared.
+        split: What damage spares. False is nothing, and True is volumetric compression. The
+            others are `"star-convex"` and `"spectral"`.
+        gamma: Of the star-convex split. A greater one raises the strength in compression.
+        plane: `"strain"` or `"stress"`, in 2D.
+        degradation: From the damage to the share of the stiffness left. Default: `(1 − α)²`.
+        residual: The share of the stiffness that a broken body keeps.
+        fatigue: The summed rises of the elastic energy density beyond which `Gc` falls.
+    """
     check_material(nu, E=E, Gc=Gc, ell=ell, fatigue=fatigue)
     law = Elasticity(E, nu, split, gamma, plane)
     stiffness = _own(degradation, alpha) + residual
@@ -69,7 +83,10 @@ def at2(
     residual: float = 1e-6,
     fatigue: Expression | None = None,
 ) -> Brittle[L1]:
-    """Damage from the first load on. The crack's energy is stored; R only forbids healing."""
+    """Damage from the first load on. The crack's energy is stored; R only forbids healing.
+
+    The arguments are those of `at1`.
+    """
     check_material(nu, E=E, Gc=Gc, ell=ell, fatigue=fatigue)
     law = Elasticity(E, nu, split, gamma, plane)
     stiffness = _own(degradation, alpha) + residual
@@ -95,7 +112,10 @@ def cohesive(
     plane: str = "strain",
     residual: float = 1e-6,
 ) -> Brittle[L1]:
-    """Wu's PF-CZM: a rod has that tensile `strength` and that `softening`, whatever `ell` is."""
+    """Wu's PF-CZM: a rod has that tensile `strength` and that `softening`, whatever `ell` is.
+
+    `softening` is `"linear"`, or `"cornelissen"` for concrete. The rest is as in `at1`.
+    """
     check_material(nu, E=E, Gc=Gc, ell=ell, strength=strength)
     if softening not in _SOFTENING:
         raise InputError(f"softening is {softening!r}. Choose from {', '.join(_SOFTENING)}.")

@@ -61,7 +61,7 @@ def _elastic_strain(u: Expression, p: Expression) -> Expression:
 
 
 def stress(u: Expression, p: Expression, *, E: Expression, nu: Expression) -> Expression:
-    """As a 3 × 3 tensor, or a number in a bar."""
+    """The stress as a 3 × 3 tensor, or as a number in a bar."""
     strain = _elastic_strain(u, p)
     if not u.ufl_shape:
         return E * strain
@@ -87,10 +87,17 @@ def von_mises(
     kinematic: Expression = 0,
     isotropic: Expression = 0,
 ) -> Material[Norm]:
-    """The energy density and the dissipation.
+    """The pair of an energy density and a dissipation.
 
-    `kinematic` and `isotropic` are slopes of the stress over the plastic strain in a tensile test.
-    `isotropic` may also be a function from the equivalent plastic strain to the stress gained.
+    Args:
+        u: The displacement. Take P2, since P1 locks.
+        p: The state, from `plastic_strain`.
+        E: Young's modulus. Each parameter is a number or a UFL expression.
+        nu: Poisson's ratio.
+        yield_stress: In a tensile test. It may be `math.inf` where the body stays elastic.
+        kinematic: The slope of the stress over the plastic strain in a tensile test.
+        isotropic: Such a slope, or a function from the equivalent plastic strain to the stress
+            gained.
     """
     check_material(nu, E=E, yield_stress=yield_stress)
     c = _uniaxial(p)

@@ -32,10 +32,18 @@ from rislab.system.stable_sets import Ball
 
 
 class ArrayProblem(Problem):
-    """A system in R^n. `energy`, `gradient`, `hessian` and each probe take `(t, z)`.
+    """A system whose state is a vector in Rⁿ. It needs neither DOLFINx nor MPI.
 
-    `metric` is V: a factor on the identity, a diagonal, or a symmetric positive matrix.
-    `bounds` is `(lower, upper)`. Steps land on the times in `corners`.
+    Args:
+        energy: A function of `(t, z)`, with `z` a 1-D array.
+        gradient: Its derivative in `z`, likewise. It is checked against the energy at each step.
+        hessian: Its second derivative, likewise.
+        z0: The initial state.
+        dissipation: An `L1` or a `Norm`.
+        metric: The operator V: a factor on the identity, a diagonal, or a positive definite matrix.
+        bounds: `(lower, upper)`, each None, a number or an array.
+        probes: Functions of `(t, z)` to record at each step, by name.
+        corners: Times to land on, such as those at which a load has a kink.
     """
 
     _keeps_states = True

@@ -25,6 +25,9 @@ _NUMERIC = tuple(name for name in COLUMNS if name not in ("k", "regime")) + LATE
 class Solution(Curve):
     """The curve, as arrays with one entry a point. Entry 0 is the initial state.
 
+    There is an array for each column of `steps.csv`, such as `t`, `s` and `energy`, and `probes`
+    has one for each probe.
+
     `z` has one row a point if the states were kept, and else the last state as its only row.
     """
 

@@ -38,7 +38,11 @@ def _other_nodes(nodes: tuple[float, ...]) -> tuple[Vector, Vector]:
 
 @dataclass(frozen=True, slots=True)
 class Step:
-    """A point of the curve, with the step that led to it. docs/formats.md defines the names."""
+    """A point of the curve, with the step that led to it.
+
+    It has a member for each column of `steps.csv`, such as `t`, `energy` and `regime`. `probes` has
+    each probe's value by name, and `z` is the state.
+    """
 
     k: int
     s: float
@@ -113,14 +117,17 @@ class Curve:
 
     @property
     def steps(self) -> int:
+        """Their count, which is one less than that of the points."""
         return len(self.s) - 1
 
     @property
     def residual_sum(self) -> float:
+        """Of I1 + I2, over all steps."""
         return float(np.sum(self.I1 + self.I2))
 
     @property
     def residual_max(self) -> float:
+        """The greatest I1 + I2 of a step."""
         return float(np.max(self.I1 + self.I2))
 
     @property
@@ -137,6 +144,7 @@ class Curve:
 
     @property
     def jumps(self) -> list[Jump]:
+        """Each with its time `t`, and the arc lengths `s_start` and `s_end` of its two ends."""
         edges = np.flatnonzero(np.diff(np.append(self.regime == "jump", False)))
         return [
             Jump(float(self.t[first]), float(self.s[first]), float(self.s[last]))

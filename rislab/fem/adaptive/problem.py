@@ -22,10 +22,15 @@ from rislab.system.model import Model, Problem
 class AdaptiveProblem(Problem):
     """A problem whose mesh is refined during the run, where needed, down to `cell_size`.
 
-    `state_on` returns the `FormProblem` on any mesh. It gets a `Domain` if `mesh` is one, and else
-    a DOLFINx mesh. `indicator` replaces the default marking: it maps the states and the
-    equilibrium fields to a UFL expression that is above 1 where the mesh is too coarse. `shape`
-    moves new nodes onto a curved boundary: a function of the points x, or one for each group.
+    Args:
+        state_on: Returns the `FormProblem` on any mesh. It gets a `Domain` if `mesh` is one, and
+            else a DOLFINx mesh.
+        mesh: The coarse mesh to start from, of triangles or tetrahedra.
+        cell_size: Cells are split only while they are larger than this.
+        indicator: Replaces the default marking. It maps the states and the equilibrium fields to a
+            UFL expression that is above 1 where the mesh is too coarse.
+        shape: Moves new nodes onto a curved boundary: a function of the points `x`, or one for
+            each group.
     """
 
     _keeps_states = False

@@ -14,7 +14,7 @@ import psutil
 from rislab.errors import InputError
 from rislab.fem.assembly.unknowns import Unknowns
 
-# The least that a run needs for an unknown, by dimension; see docs/performance.md.
+# The least that a run needs for an unknown, by dimension.
 _BYTES = {1: 600, 2: 1200, 3: 2400}
 _USUAL = 6  # times that, which covers the peak of fracture in 3D
 _ENTRIES_PER_ROW = {1: 3, 2: 24, 3: 90}  # of a P2 displacement

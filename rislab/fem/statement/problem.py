@@ -42,11 +42,22 @@ _CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
 class FormProblem(Problem):
     """A system whose energy is one UFL form. Its derivatives are derived.
 
-    `state` is a function or a list of them, each with a `dissipation` and `bounds`. It holds the
-    initial state before a run, and the final one after it. `time` is the constant that stands for
-    t. The `equilibrium` fields carry no dissipation and always minimise the energy. `loads` maps
-    further constants to functions of t, or functions to functions of (t, x). `probes` are numbers
-    for each row of the results, and `outputs` are UFL expressions for each frame.
+    Args:
+        energy: A scalar form in the states, the equilibrium fields, the time and the loads.
+        state: A function on P1, DG0 or quadrature points, or a list of them. It holds the initial
+            state before a run, and the final one after it.
+        time: The constant that stands for t.
+        dissipation: An `L1` or a `Norm`, or a list with one for each state.
+        bcs: Dirichlet conditions on any field. Only those on equilibrium fields may change in time.
+        equilibrium: Lagrange functions without dissipation, which always minimise the energy.
+        loads: Maps constants to functions of `t`, and functions to functions of `(t, x)`.
+        metric: The operator V: a factor on the lumped mass or, for one scalar state, a bilinear
+            form or a PETSc matrix.
+        bounds: `(lower, upper)` for the state, with None for no bound, or a list of such pairs.
+        probes: Numbers to record at each step, by name: scalar forms, `value_at`, or functions
+            of `t`. The steps are made short enough to draw them.
+        corners: Further times to land on. Those of each `LoadHistory` are known already.
+        outputs: UFL expressions and scalar forms to store in each frame, by name.
     """
 
     _keeps_states = False
