@@ -34,5 +34,7 @@ problem = FormProblem(
     probes={"in the inclusion": z * cube.dx("inclusion"), "in the matrix": z * cube.dx("matrix")},
 )
 tol = 1e-3 if flags.quick else 1e-5
-solution = rislab.solve(problem, 1.0, tol, out=flags.out, overwrite=flags.overwrite, progress=True)
+solution = rislab.solve(
+    problem, 1.0, tol, frame_times=[0.45], out=flags.out, overwrite=flags.overwrite, progress=True
+)
 say(solution, *solution.jumps, f"Open {flags.out / 'fields.pvd'} in ParaView")

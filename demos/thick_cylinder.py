@@ -48,7 +48,7 @@ def rollers(axis: int) -> fem.DirichletBC:
 facets = mesh.locate_entities_boundary(ring, 1, lambda x: np.hypot(x[0], x[1]) < 1 + 1e-9)
 bore = ufl.ds(1, subdomain_data=mesh.meshtags(ring, 1, facets, 1), degree=4)
 widening = -ufl.inner(u, ufl.FacetNormal(ring)) * bore
-density, dissipation = von_mises(u, p, E=70e3, nu=0.3, yield_stress=250.0)
+density, dissipation = material = von_mises(u, p, E=70e3, nu=0.3, yield_stress=250.0)
 problem = FormProblem(
     density * ufl.dx - pressure * widening,
     state=p,
@@ -58,6 +58,7 @@ problem = FormProblem(
     equilibrium=[u],
     loads={pressure: lambda time: time},
     probes={"displacement": 2 / np.pi * widening, "force": lambda time: time},
+    outputs=material.outputs,
 )
 solution = rislab.solve(
     problem,

@@ -128,3 +128,11 @@ def test_the_slanted_crack_twists(tmp_path):
     x, y, z = broken_nodes(tmp_path)
     near, far = (np.polyfit(z[part], y[part], 1)[0] for part in (x < 0.3, x > 0.8))
     assert abs(far) < near / 2
+
+
+def test_the_fault_jumps_at_the_length_of_uenishi_and_rice(tmp_path):
+    run = rislab.load(demo("earthquake", tmp_path))
+    (quake,) = run.jumps
+    before, after = (run.at(s=s).probes for s in (quake.s_start, quake.s_end))
+    assert before["slipping length"] == pytest.approx(1.158, rel=0.03)  # a cell is 3.3% of it
+    assert after["slip"] > 50 * before["slip"]
