@@ -16,7 +16,8 @@ ziamath.config.svg2 = False  # its symbols' names would recur on a page
 
 def write(translator: HTML5Translator, node: nodes.Element) -> None:
     is_block, source = isinstance(node, nodes.math_block), node.astext()
-    equation = ziamath.Latex(source, SIZE, color="currentColor", inline=not is_block)
+    tex = source if is_block else source.replace("\\int ", "{\\int} ")  # or it outgrows its line
+    equation = ziamath.Latex(tex, SIZE, color="currentColor", inline=not is_block)
     if "\\" in "".join(equation.mathml.itertext()):
         logging.getLogger(__name__).warning("unknown command in %s", source, location=node)
     picture = ET.tostring(equation.svgxml(), encoding="unicode")
@@ -26,10 +27,21 @@ def write(translator: HTML5Translator, node: nodes.Element) -> None:
     else:
         depth = equation.getyofst() - 1  # with the margin
         style = f'style="vertical-align: {depth:.1f}px"'
-        translator.body.append(f'<span class="symbols" {label} {style}>{picture}</span>')
+        symbols = f'<span class="symbols" {label} {style}>{picture}</span>'
+        translator.body.append(f'<span class="unbroken">{symbols}{node.get("mark", "")}</span>')
     raise nodes.SkipNode
 
 
+def take_in_punctuation(app: Sphinx, page: nodes.document, name: str) -> None:
+    """A browser would break the line between a picture and its comma."""
+    for node in list(page.findall(nodes.math)):
+        after = node.next_node(descend=False, siblings=True)
+        if isinstance(after, nodes.Text) and after.startswith(tuple(".,:;)")):
+            node["mark"] = after[0]
+            node.parent.replace(after, nodes.Text(after[1:]))
+
+
 def setup(app: Sphinx) -> dict[str, bool]:
+    app.connect("doctree-resolved", take_in_punctuation)
     app.add_html_math_renderer("svg", (write, None), (write, None))
     return {"parallel_read_safe": True}
