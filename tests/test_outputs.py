@@ -117,11 +117,11 @@ def test_an_earlier_frame_has_the_loads_and_the_sums_of_its_own_time(tmp_path):
     outputs = {"load": load, "risen": Rises(-z)}
     energy, probes = (
         (z**2 / 2 - load * z) * ufl.dx,
-        {"pulling force": load * ufl.dx(z.function_space.mesh)},
+        {"pullingForce2": load * ufl.dx(z.function_space.mesh)},
     )
     problem = FormProblem(energy, z, t, rislab.L1(0.0), probes=probes, outputs=outputs)
     run = stored(problem, 6.0, tmp_path, frame_spacing=np.inf)
-    force = run.probes["pulling force"]
+    force = run.probes["pullingForce2"]
     assert run.frames.tolist() == [0, force.argmax(), force.argmin(), run.steps]
     for k, fallen in ((force.argmax(), 0), (force.argmin(), force.max() - force.min())):
         frame = run.fields(t=run.t[k])
@@ -181,6 +181,48 @@ def test_changed_outputs_do_not_stop_a_resume(shared_path, isotropic):
     else:
         with pytest.warns(UserWarning, match="lacks its past"):
             assert np.isnan(run("added", 2.0, summed).fields()[summed]).all()
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("changed", [None, "constant", "function", "field"])
+def test_a_resumed_sum_is_nan_once_anything_in_it_has_changed(shared_path, changed):
+    def run(t_end, changed=None):
+        def outputs(model, u):
+            grid = u.function_space.mesh
+            factor, weight = fem.Constant(grid, 1.0 + (changed == "constant")), u.copy()
+            weight.interpolate(lambda x: 2 - x[0] if changed == "function" else 1 + x[0])
+            first, second = (weight, u) if changed == "field" else (u, weight)
+            return {"sum": Rises(factor * first.dx(0) * second)}
+
+        problem = rod(unit_mesh("interval", 4), outputs, kinematic=SLOPE)
+        return stored(problem, t_end, shared_path, resume=True).fields()
+
+    run(0.5)
+    if changed:
+        with pytest.warns(UserWarning, match="lacks its past"):
+            assert np.isnan(run(1.0, changed)["sum"]).all()
+    else:
+        frame = run(1.0)
+        assert frame["sum"] == pytest.approx(
+            3 * YIELD / E * (1 + frame.cell_centers().points[:, 0])
+        )
+
+
+@pytest.mark.parallel
+def test_a_frame_holds_values_at_points_and_numbers_that_are_not_finite(shared_path):
+    def outputs(model, u):
+        stress, summed = model.outputs["stress"], model.outputs["equivalent_plastic_strain"]
+        return {
+            "nan": u.dx(0) / stress * ufl.dx,
+            "inf": 1 / abs(stress) * ufl.dx,
+            "at": value_at(summed, 0.3),
+        }
+
+    run = stored(rod(unit_mesh("interval", 4), outputs, kinematic=SLOPE), 1.0, shared_path)
+    first, last = run.fields(t=0), run.fields()
+    assert np.isnan(first["nan"][0])
+    assert first["inf"][0] == np.inf
+    assert last["at"][0] == pytest.approx(2 * YIELD / (E + SLOPE))
 
 
 def read_at_start(z, t, **probes):

@@ -123,6 +123,31 @@ def test_paraview_reads_the_plates_von_mises_stress(tmp_path):
     np.testing.assert_array_equal(np.array(shown, dtype=float), stored)
 
 
+def middle_of_picture(degree, folder, *flags):
+    """Of a state that is uniform but for rounding, beside a field of that degree."""
+    z, t = state_and_time(grid := unit_mesh(n=3))
+    u = fem.Function(fem.functionspace(grid, ("Lagrange", degree)))
+    energy = ((z - 3 * t) ** 2 + (u - z) ** 2 + ufl.grad(z) ** 2) * ufl.dx
+    rislab.solve(FormProblem(energy, z, t, rislab.L1(1.0), equilibrium=[u]), 1.0, out=folder)
+    result = execute(*RISLAB, "plot", folder, *flags, check=False)
+    if "install OSMesa" in result.stderr and "CI" not in os.environ:
+        pytest.skip("there is no OSMesa")
+    with Image.open(folder / "field.png") as picture:
+        return np.array(picture.convert("L"), dtype=float)[100:500, 150:550]
+
+
+@pytest.mark.exclusive
+def test_plot_shows_no_rounding_and_only_the_cells_that_there_are(tmp_path):
+    plain = middle_of_picture(1, tmp_path / "plain")
+    assert np.ptp(plain) <= 2
+    linear, quadratic = (
+        np.mean(abs(middle_of_picture(k, tmp_path / str(k), "--show-mesh") - plain) > 5)
+        for k in (1, 2)
+    )
+    assert linear > 0.005
+    assert quadratic == pytest.approx(linear, rel=0.2)
+
+
 @pytest.mark.exclusive
 def test_plot_draws_the_field_and_an_animation_without_a_display(tmp_path):
     rislab.solve(double_well()[0], 1.0, 1e-1, out=tmp_path, plots=False)

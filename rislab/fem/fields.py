@@ -102,8 +102,9 @@ class Fields(History):
         """In a checkpoint. Outputs may change, so their own are known by what they sum."""
         statement = self._statement
         names = [f"accumulated-{k}" for k in range(len(statement.bearing))]
+        varying = [*statement.unknowns.fields, statement.time, *statement.loads]
         for each in statement.accumulated[len(names) :]:
-            names.append(unused(OPTIONAL + identity(each, statement.unknowns.fields), names))
+            names.append(unused(OPTIONAL + identity(each, varying), names))
         return names
 
     @contextmanager

@@ -1,6 +1,5 @@
 """The rows at which a force is greatest or least so far."""
 
-import re
 from collections.abc import Iterator, Mapping
 
 import numpy as np
@@ -9,7 +8,7 @@ from rislab.system.ranks import Vector
 
 
 def is_force(name: str) -> bool:
-    return "force" in re.split(r"[\W_]+", name.lower())
+    return "force" in name.lower()
 
 
 class Peaks[Row]:

@@ -23,6 +23,7 @@ _SHOWN = " shown"  # no stored name begins with a space
 _MILLISECONDS_PER_FRAME = 100
 _DPI, _SUPERSAMPLING = 100, 2
 _MOST_SLENDER = 8  # beyond it the short side is stretched
+_UNIFORM = 1e-6  # of a field: a spread below it is the solver's error, and gets no colours
 _CHANGED = 0.7  # of the greatest change: the part of a solid that is shown
 
 
@@ -78,7 +79,8 @@ class _Painter:
         values = np.concatenate([each[_SHOWN] for each in grids])
         finite = values[np.isfinite(values)]
         limits = (finite.min(), finite.max()) if len(finite) else (0.0, 0.0)
-        margin = 0.0 if limits[1] > limits[0] else abs(limits[0]) / 2 or 1.0
+        varies = limits[1] - limits[0] > _UNIFORM * abs(limits[0])
+        margin = 0.0 if varies else abs(limits[0]) / 2 or 1.0
         self._limits = limits[0] - margin, limits[1] + margin
         corners = np.concatenate([np.reshape(each.bounds, (3, 2)).T for each in grids])
         self._low, self._extent = corners.min(axis=0), np.ptp(corners, axis=0)
@@ -165,11 +167,13 @@ class _Painter:
                 line_width=8 if self._dimension == 1 else 1,
                 lighting=not self._is_flat,
                 ambient=0.25,
-                show_edges=self._show_mesh,
-                edge_color="white" if self._is_flat else "black",
-                edge_opacity=0.5,
                 show_scalar_bar=False,
             )
+        if part.n_cells and self._show_mesh and self._dimension > 1:
+            # VTK's own option would draw the triangles into which it cuts a quadratic cell.
+            colour = "white" if self._is_flat else "black"
+            edges = plotter.add_mesh(part.extract_all_edges(), color=colour, opacity=0.5)
+            edges.mapper.SetResolveCoincidentTopologyToPolygonOffset()
         plotter.enable_parallel_projection()
         if self._is_flat:
             plotter.view_xy()

@@ -1,6 +1,7 @@
 """The user's outputs, compiled for the grid of the frames."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from rislab.fem.assembly.expressions import AtPoints, rule_for_means
 from rislab.fem.frames.grid import Grid
 from rislab.fem.ranks import MpiRanks
 from rislab.fem.statement.conditions import compiled_probe
+from rislab.fem.statement.points import PointProbe
 from rislab.system.ranks import Vector
 
 _BATCH = 4096  # cells. The values at all points of all cells would set the peak of the memory.
@@ -23,19 +25,21 @@ class Outputs:
 
     def __init__(self, written: dict[str, Any], grid: Grid, ranks: MpiRanks) -> None:
         self._grid, self._ranks, mesh = grid, ranks, grid.space.mesh
-        self._forms: dict[str, list[fem.Form]] = {}
+        self._shares: dict[str, Callable[[], float]] = {}
         self._fields: dict[str, tuple[AtPoints, Vector | None]] = {}
         for name, each in written.items():
-            if isinstance(each, ufl.Form):
-                self._forms[name] = compiled_probe(each, ranks)
-                continue
-            at_nodes = grid.space.element.interpolation_points, None
-            points, weights = at_nodes if _is_continuous(each) else rule_for_means(each, mesh)
-            self._fields[name] = AtPoints(each, points, mesh), weights
+            if isinstance(each, PointProbe):
+                self._shares[name] = each.share
+            elif isinstance(each, ufl.Form):
+                self._shares[name] = partial(_integral, compiled_probe(each, ranks))
+            else:
+                at_nodes = grid.space.element.interpolation_points, None
+                points, weights = at_nodes if _is_continuous(each) else rule_for_means(each, mesh)
+                self._fields[name] = AtPoints(each, points, mesh), weights
 
     def numbers(self) -> dict[str, float]:
-        shares = [float(sum(map(fem.assemble_scalar, each))) for each in self._forms.values()]
-        return dict(zip(self._forms, self._ranks.sum(*shares) if shares else [], strict=True))
+        shares = [share() for share in self._shares.values()]
+        return dict(zip(self._shares, self._ranks.sum(*shares) if shares else [], strict=True))
 
     def fields(self) -> Iterator[tuple[str, bool, Vector, tuple[int, ...]]]:
         """The name, whether it is on cells, a row for each cell or point, and its shape."""
@@ -59,6 +63,10 @@ class Outputs:
             means[cells] = np.einsum("cpi,cp->ci", values, factors * weights)
             means[cells] /= (factors @ weights)[:, None]
         return means
+
+
+def _integral(parts: list[fem.Form]) -> float:
+    return float(sum(map(fem.assemble_scalar, parts)))
 
 
 def _batches(count: int) -> Iterator[Any]:

@@ -3,6 +3,7 @@
 DOLFINx's own writer encodes the mesh as text for each frame, which costs more than a step.
 """
 
+import base64
 import math
 import zlib
 from functools import cached_property
@@ -29,6 +30,7 @@ from rislab.system.energy import Point
 from rislab.system.ranks import Vector
 
 _TYPES = {"float64": "Float64", "int32": "Int32", "uint8": "UInt8"}
+_SIZES = 32  # the bytes before the values of an array
 _HEAD = (
     '<?xml version="1.0"?>\n<VTKFile type="{}" version="1.0" byte_order="LittleEndian" '
     'header_type="UInt64" compressor="vtkZLibDataCompressor">\n'
@@ -60,12 +62,15 @@ def _for_paraview(values: NDArray[Any], shape: tuple[int, ...]) -> NDArray[Any]:
 
 
 def _field_data(numbers: dict[str, float]) -> str:
-    arrays = (
-        f'<DataArray type="Float64" Name={quoteattr(name)} NumberOfTuples="1" format="ascii">'
-        f"{value!r}</DataArray>"
-        for name, value in numbers.items()
-    )
-    return f"<FieldData>{''.join(arrays)}</FieldData>\n"
+    """In binary, since VTK refuses a whole file over the text "nan"."""
+    elements = []
+    for name, value in numbers.items():
+        attributes, content = _encode(name, np.array([value], dtype=float))
+        text = b"".join(map(base64.b64encode, (content[:_SIZES], content[_SIZES:]))).decode()
+        elements.append(
+            f'<DataArray {attributes} NumberOfTuples="1" format="binary">{text}</DataArray>'
+        )
+    return f"<FieldData>{''.join(elements)}</FieldData>\n"
 
 
 class VtuWriter:

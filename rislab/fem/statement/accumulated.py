@@ -1,6 +1,7 @@
 """Quantities that add up along the curve. Each is a function, for use in UFL."""
 
-from collections.abc import Iterable
+import hashlib
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -81,12 +82,34 @@ def _mesh_of(expression: Any) -> Any:
     return functions[0].function_space.mesh
 
 
-def identity(quantity: Accumulated, fields: list[fem.Function]) -> str:
-    """The same text for the same sum in another run."""
+def identity(quantity: Accumulated, varying: Sequence[Any]) -> str:
+    """The same text for the same sum in another run. `varying` are the fields, time and loads."""
+
+    def described(term: Any) -> str:
+        if places := [k for k, each in enumerate(varying) if each is term]:
+            return str(places[0])
+        if isinstance(term, Accumulated):
+            return identity(term, varying)
+        return repr(term.value.tolist()) if isinstance(term, fem.Constant) else _moments(term)
+
     if isinstance(quantity, PathLength):
-        return f"path-{[each is quantity.source for each in fields].index(True)}"
-    space = quantity.function_space
-    return f"rises-{(quantity.source * ufl.TestFunction(space) * ufl.dx).signature()[:16]}"
+        return f"path-{described(quantity.source)}"
+    # A signature has the shape of a form, and nothing of what stands in it.
+    form = quantity.source * ufl.TestFunction(quantity.function_space) * ufl.dx
+    parts = [form.signature(), *map(described, (*form.coefficients(), *form.constants()))]
+    return f"rises-{hashlib.sha1(' '.join(parts).encode()).hexdigest()[:16]}"
+
+
+def _moments(data: fem.Function) -> str:
+    """Sums without cancellation, and rounded, so that they are alike on any ranks."""
+    mesh = data.function_space.mesh
+    owned = mesh.topology.index_map(mesh.topology.dim).size_local
+    table = data.x.array.reshape(-1, data.function_space.dofmap.bs)
+    values = table[data.function_space.dofmap.list[:owned]]
+    middles = mesh.geometry.x[mesh.geometry.dofmaps[0][:owned]].mean(axis=1)
+    weights = np.column_stack([np.ones(owned), np.maximum(middles, 0), np.maximum(-middles, 0)])
+    shares = [weights.T @ np.maximum(sign * values, 0).sum(axis=1) for sign in (1, -1)]
+    return " ".join(f"{each:.8e}" for each in mesh.comm.allreduce(np.array(shares)).ravel())
 
 
 def used_in(written: Iterable[Any]) -> list[Accumulated]:

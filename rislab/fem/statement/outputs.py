@@ -7,12 +7,13 @@ import ufl
 
 from rislab.errors import InputError
 from rislab.fem.assembly import expressions
+from rislab.fem.statement.points import PointProbe, ValueAt
 
 _RESERVED = ("z", "active", "mode", "t")
 
 
 def checked_outputs(outputs: Any, mesh: Any) -> dict[str, Any]:
-    """Expressions and scalar forms, by name. They are compiled when a frame first needs them."""
+    """Values at points, expressions and scalar forms, by name. Only the first are compiled yet."""
     if not isinstance(outputs, Mapping | None):
         raise InputError('outputs is not a mapping. Give it as {"name": expression}.')
     checked = {}
@@ -23,6 +24,9 @@ def checked_outputs(outputs: Any, mesh: Any) -> dict[str, Any]:
                 f"{name!r} cannot name an output. Give a printable name with no space at its ends, "
                 f"and none of {', '.join(_RESERVED)}."
             )
+        if isinstance(value, ValueAt):
+            checked[name] = PointProbe(name, value, mesh)
+            continue
         what = f"The output {name!r}"
         is_number = isinstance(value, ufl.Form) and not value.arguments()
         checked[name] = value if is_number else expressions.checked(value, what)

@@ -43,7 +43,8 @@ def value_at(expression: Any, point: ArrayLike) -> ValueAt:
 
 class PointProbe:
     def __init__(self, name: str, probe: ValueAt, mesh: Any) -> None:
-        expression, comm = probe.expression, mesh.comm
+        self.expression = expression = probe.expression
+        comm = mesh.comm
         expressions.check_mesh(expression, mesh, f"The probe {name!r}")
         self._cells, places = _cells_at(name, probe.point, mesh)
         count = comm.allreduce(len(self._cells))

@@ -57,7 +57,7 @@ class FormProblem(Problem):
         probes: Numbers to record at each step, by name: scalar forms, `value_at`, or functions
             of `t`. The steps are made short enough to draw them.
         corners: Further times to land on. Those of each `LoadHistory` are known already.
-        outputs: UFL expressions and scalar forms to store in each frame, by name.
+        outputs: UFL expressions, scalar forms and `value_at` to store in each frame, by name.
     """
 
     _keeps_states = False
@@ -101,7 +101,8 @@ class FormProblem(Problem):
         thresholds = [each.written for state in states for each in state.thresholds]
         quantities = accumulated.used_in([*written, *thresholds])
         outputs = checked_outputs(outputs, mesh)
-        with_shown = accumulated.used_in([*written, *thresholds, *outputs.values()])
+        shown = [e.expression if isinstance(e, PointProbe) else e for e in outputs.values()]
+        with_shown = accumulated.used_in([*written, *thresholds, *shown])
         _check_accumulated(with_shown, functions, energy)
         sources = [each.source * ufl.dx(mesh) for each in quantities if not each.source.ufl_shape]
         degrees = {
