@@ -60,6 +60,7 @@ def last_frame(folder):
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("steps", [{}, {"tau": 0.05}, {"tol": 1e-9}], ids=str)
+@pytest.mark.long
 def test_a_front_of_slip_is_followed_with_no_jump(steps):
     problem = AdaptiveProblem(film, strip(), 0.01)
     run = rislab.solve(problem, 1.0, **steps)
@@ -276,6 +277,7 @@ def test_the_frames_play_across_meshes(tmp_path):
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("cell", ["triangle", "tetrahedron"])
+@pytest.mark.long
 def test_a_mesh_that_the_user_refined_resumes_on_other_ranks(cell, shared_path):
     def problem(comm):
         mesh = unit_mesh(cell, 3, comm)

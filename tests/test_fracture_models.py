@@ -104,6 +104,7 @@ def test_an_own_degradation_sets_the_strength():
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("ell", [0.005, 0.01])
+@pytest.mark.long
 def test_a_cohesive_rod_softens_linearly_whatever_the_length_scale(ell):
     modulus, toughness, strength, length = 30e9, 120.0, 3e6, 0.1
     material = {"E": modulus, "Gc": toughness, "ell": ell, "strength": strength}

@@ -69,6 +69,7 @@ def test_the_estimate_is_the_true_error_and_follows_rtol(cell, degree, rtols):
 
 
 @pytest.mark.parallel
+@pytest.mark.long
 def test_the_estimate_is_stored_and_a_fixed_mesh_has_none(shared_path):
     def pressed(grid):
         return membrane(grid, lambda x: 1.0)
@@ -268,6 +269,7 @@ def test_what_lies_between_the_coarse_nodes_is_found(kind):
 
 
 @pytest.mark.parallel
+@pytest.mark.long
 def test_data_that_cannot_be_read_finely_get_a_warning(monkeypatch):
     monkeypatch.setattr(survey, "_MAX_ENTRIES", 5000)
     with pytest.warns(UserWarning, match="only on cells of 0.0625"):
@@ -435,6 +437,7 @@ def test_a_mesh_of_second_order_keeps_its_volume_and_resumes(cell, shared_path):
         (onto_circle(1.2), "inside out"),
     ],
 )
+@pytest.mark.long
 def test_a_bad_shape_is_refused(shape, named):
     with pytest.raises(rislab.InputError, match=named):
         stiffness(AdaptiveProblem(holed, quarter_with_hole(WORLD, 1, 0.4, 1), 0.1, shape=shape))

@@ -185,6 +185,7 @@ def test_changed_outputs_do_not_stop_a_resume(shared_path, isotropic):
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("changed", [None, "constant", "function", "field"])
+@pytest.mark.long
 def test_a_resumed_sum_is_nan_once_anything_in_it_has_changed(shared_path, changed):
     def run(t_end, changed=None):
         def outputs(model, u):

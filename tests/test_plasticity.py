@@ -84,6 +84,7 @@ def test_uniaxial_cycles(cell, kinematic, isotropic, settings):
         assert balance == pytest.approx(np.trapezoid(exact, run.probes["strain"]), rel=2e-3)
 
 
+@pytest.mark.long
 def test_a_saturating_law_under_force_control():
     def voce(strain):
         return 100 * (1 - ufl.exp(-50 * strain))
@@ -145,6 +146,7 @@ def test_the_thick_cylinder_ends_soon_at_its_limit_pressure():
     assert run.steps < 150
 
 
+@pytest.mark.long
 def test_the_partly_plastic_cylinder_converges():
     *coarse, fine = (
         rislab.solve(cylinder(n), 0.74, tau=0.02).probes["opening"][-1] for n in (2, 4, 12)
@@ -175,6 +177,7 @@ def test_hills_sphere_converges():
     assert errors[1] < min(errors[0] / 2, 0.01)
 
 
+@pytest.mark.long
 def test_a_state_of_full_tensors_in_each_cell_gives_the_same_loop():
     """With Norm's own Frobenius norm, and no basis."""
     domain = unit_mesh("tetrahedron", 1)
@@ -213,6 +216,7 @@ def ductile_test(cell, cells, strength=400.0, ell=3.0):
 DUCTILE_ONSET = (400**2 - YIELD**2) / (2 * E * YIELD)
 
 
+@pytest.mark.long
 def test_ductile_damage_in_one_cell():
     run = rislab.solve(ductile_test("interval", 1), 0.012)
     exact = np.maximum(1 - 400**2 / (YIELD**2 + 2 * E * YIELD * run.probes["plastic"]), 0)
