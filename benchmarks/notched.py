@@ -1,4 +1,4 @@
-"""rislab against alternate minimisation on the notched specimens, and its growth in 3D."""
+"""rislab against alternate minimisation on the notched specimens."""
 
 from pathlib import Path
 from typing import Any
@@ -101,22 +101,3 @@ def shear(out: Path, quick: bool) -> None:
     seconds = ours("notched_shear", cells)["seconds"]
     theirs(slit_square(cells), 1e-3 if quick else 1e-4, seconds, shear=True)
     release.against("notched_shear", f"cells={cells}", "15.0", seconds)
-
-
-def solid(out: Path, quick: bool) -> None:
-    """Up to the end of mid-crack, in which the force falls from 80% to 40% of its peak."""
-    times = []
-    for cells in (4, 6) if quick else (21, 46):
-        run = ours("twisting_crack", cells, "--until", 0.4, "--progress", rtol=0.1)
-        nodes = run["nodes"]
-        times.append(run["mid_crack_seconds"])
-        print(
-            f"{nodes:,} nodes: {times[-1]:.1f} s a step in mid-crack, "
-            f"{run['peak_bytes'] / nodes / 1000:.1f} kB a node."
-        )
-    print(f"A step takes {times[1] / times[0]:.1f} times as long.")
-    shared = ours("twisting_crack", cells, "--until", 0.4, rtol=0.1, ranks=2)
-    print(f"Two ranks are {run['seconds'] / shared['seconds']:.2f} times as fast.")
-    stop = "lambda s, seen=[]: seen.append(s.probes['force']) or seen[-1] < 0.4 * max(seen)"
-    settings = f"14.0, rtol=0.1, stop={stop}"
-    release.against("twisting_crack", f"cells={cells}", settings, run["seconds"])

@@ -40,12 +40,12 @@ type Worker = subprocess.Popen[str]
 
 
 @contextmanager
-def workers(commit: str) -> Iterator[tuple[Worker, Worker]]:
+def workers(commit: str, program: str = WORKER) -> Iterator[tuple[Worker, Worker]]:
     """One process with that commit, and one with this checkout."""
 
     def start(tree: Path | str) -> Worker:
         environment, pipe = os.environ | {"PYTHONPATH": str(tree)}, subprocess.PIPE
-        command = [sys.executable, "-c", WORKER]
+        command = [sys.executable, "-c", program]
         return subprocess.Popen(
             command, cwd=tree, env=environment, stdin=pipe, stdout=pipe, text=True
         )

@@ -13,6 +13,7 @@ import plasticity
 import punch
 import release
 import scaling
+import solid
 import surfing
 import work_precision
 
@@ -28,7 +29,7 @@ BENCHMARKS = {
     "surfing": surfing.compare,
     "adaptive": notched.adaptive,
     "twisting": notched.twisting,
-    "solid": notched.solid,
+    "solid": solid.compare,
     "release": release.compare,
     "defaults": defaults.accuracy,
     "plasticity": plasticity.compare,
