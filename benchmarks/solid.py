@@ -1,7 +1,7 @@
 """The twisting crack on 10⁵ nodes, against the last release.
 
 Each takes most of an hour or more, over which a machine's speed drifts. So the two run side by
-side, with a core each.
+side, with a core each. Their clocks count processor time, so that a run may be paused.
 """
 
 from concurrent.futures import ThreadPoolExecutor
@@ -21,9 +21,9 @@ problem, forces = twisting_crack.problem(cells=int(input())), []
 def report(step):
     forces.append(step.probes["force"])
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
-    print(time.perf_counter() - started, step.t, forces[-1], memory, flush=True)
+    print(time.process_time() - started, step.t, forces[-1], memory, flush=True)
     return forces[-1] < {MILESTONES[-1]} * max(forces)
-started = time.perf_counter()
+started = time.process_time()
 rislab.solve(problem, twisting_crack.settings["t_end"], stop=report)
 """
 
