@@ -75,7 +75,7 @@ def run(u: fem.Function, bcs: list[fem.DirichletBC], times: np.ndarray, patience
     cells = np.arange(mesh.topology.index_map(3).size_local, dtype=np.int32)
     punch, held = bcs[0].dof_indices()[0], np.concatenate([bc.dof_indices()[0] for bc in bcs])
 
-    started = time.perf_counter()
+    started = time.process_time()
     matrix, solver = petsc.create_matrix(jacobian), PETSc.KSP().create(mesh.comm)
     rhs, change = matrix.createVecs()
     solver.setOperators(matrix)
@@ -115,9 +115,9 @@ def run(u: fem.Function, bcs: list[fem.DirichletBC], times: np.ndarray, patience
             iterations += 1
         plastic = updated
         reactions.append(forces[punch].sum())
-        if time.perf_counter() - started > patience:
+        if time.process_time() - started > patience:
             break
-    seconds = time.perf_counter() - started
+    seconds = time.process_time() - started
     for each in (solver, matrix, rhs, change):
         each.destroy()
     return Curve(times[: len(reactions)], np.array(reactions), iterations, seconds)
