@@ -11,14 +11,18 @@ from rislab.launcher import announced_rank
 IS_ROOT = announced_rank() == 0
 
 
-def parse(name: str, description: str | None, **switches: str) -> argparse.Namespace:
-    """`switches` are a demo's own flags, each with its help."""
+def parse(
+    name: str, description: str | None, files: str = "", /, **switches: str
+) -> argparse.Namespace:
+    """`switches` are a demo's own flags, each with its help. `files` is the help for its arguments."""
     parser = argparse.ArgumentParser(
         description=description, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("--quick", action="store_true", help="coarser settings, for a fast look")
     parser.add_argument("--out", type=Path, help=f"default: results/{name}, or the next free name")
     parser.add_argument("--overwrite", action="store_true", help="replace earlier results")
+    if files:
+        parser.add_argument("files", nargs="*", type=Path, help=files)
     for switch, text in switches.items():
         parser.add_argument(f"--{switch}", action="store_true", help=text)
     flags, rest = parser.parse_known_args()

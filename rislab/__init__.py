@@ -15,7 +15,7 @@ from rislab.errors import (
 )
 from rislab.output.solution import Solution
 from rislab.system.curve import Step
-from rislab.system.dissipation import L1, Norm
+from rislab.system.dissipation import L1, Norm, Projection
 from rislab.system.loads import LoadHistory
 from rislab.version import __version__
 
@@ -27,6 +27,7 @@ __all__ = [
     "LoadHistory",
     "Norm",
     "OutputError",
+    "Projection",
     "RislabError",
     "SetupError",
     "Solution",

@@ -14,8 +14,9 @@ from ufl import asin, grad, inner, max_value, sqrt
 from rislab.crack_scales import Scale, note
 from rislab.errors import InputError
 from rislab.material import Brittle
-from rislab.splits import Elasticity, Expression
+from rislab.splits import Elasticity
 from rislab.system.dissipation import L1
+from rislab.tensors import Expression
 
 __all__ = ["at1", "at2", "cohesive", "initial_crack"]
 
@@ -40,6 +41,7 @@ def at1(
     degradation: Callable[[Expression], Expression] = _quadratic,
     residual: float = 1e-6,
     fatigue: Expression | None = None,
+    imposed_strain: Expression | None = None,
 ) -> Brittle[L1]:
     """Elastic up to a threshold. The term linear in the damage is the dissipation.
 
@@ -57,9 +59,10 @@ def at1(
         degradation: From the damage to the share of the stiffness left. Default: `(1 − α)²`.
         residual: The share of the stiffness that a broken body keeps.
         fatigue: The summed rises of the elastic energy density beyond which `Gc` falls.
+        imposed_strain: One that causes no stress, such as a thermal strain: a scalar or a tensor.
     """
     check_material(nu, E=E, Gc=Gc, ell=ell, fatigue=fatigue)
-    law = Elasticity(E, nu, split, gamma, plane)
+    law = Elasticity(E, nu, split, gamma, plane, imposed_strain)
     stiffness = _own(degradation, alpha) + residual
     elastic, toughness = _weakened(u, law, stiffness, Gc, fatigue)
     spreading = 3 * toughness * ell / 8 * inner(grad(alpha), grad(alpha))
@@ -82,13 +85,14 @@ def at2(
     degradation: Callable[[Expression], Expression] = _quadratic,
     residual: float = 1e-6,
     fatigue: Expression | None = None,
+    imposed_strain: Expression | None = None,
 ) -> Brittle[L1]:
     """Damage from the first load on. The crack's energy is stored; R only forbids healing.
 
     The arguments are those of `at1`.
     """
     check_material(nu, E=E, Gc=Gc, ell=ell, fatigue=fatigue)
-    law = Elasticity(E, nu, split, gamma, plane)
+    law = Elasticity(E, nu, split, gamma, plane, imposed_strain)
     stiffness = _own(degradation, alpha) + residual
     elastic, toughness = _weakened(u, law, stiffness, Gc, fatigue)
     crack = toughness / 2 * (alpha**2 / ell + ell * inner(grad(alpha), grad(alpha)))
@@ -111,6 +115,7 @@ def cohesive(
     gamma: Expression = 0,
     plane: str = "strain",
     residual: float = 1e-6,
+    imposed_strain: Expression | None = None,
 ) -> Brittle[L1]:
     """Wu's PF-CZM: a rod has that tensile `strength` and that `softening`, whatever `ell` is.
 
@@ -119,7 +124,7 @@ def cohesive(
     check_material(nu, E=E, Gc=Gc, ell=ell, strength=strength)
     if softening not in _SOFTENING:
         raise InputError(f"softening is {softening!r}. Choose from {', '.join(_SOFTENING)}.")
-    law, (a2, a3) = Elasticity(E, nu, split, gamma, plane), _SOFTENING[softening]
+    law, (a2, a3) = Elasticity(E, nu, split, gamma, plane, imposed_strain), _SOFTENING[softening]
     a1 = 4 * E * Gc / (math.pi * ell * strength**2 * law.share_in_tension(u))
     intact = _quadratic(alpha)
     stiffness = intact / (intact + a1 * alpha * (1 + a2 * alpha * (1 + a3 * alpha)))
@@ -154,6 +159,7 @@ def _with_results(
 ) -> Brittle[L1]:
     driving, spared = law.parts(u, stiffness)
     model._displacement, model._elastic = u, stiffness * driving + spared
+    model._imposed = law.imposed_on(u)
     return model._giving(lambda: {"stress": law.stress(u, stiffness), "crack_density": surface})
 
 

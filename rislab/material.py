@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 
 from rislab.errors import InputError
-from rislab.splits import Expression
+from rislab.tensors import Expression
 
 
 class Material[Dissipation](tuple[Expression, Dissipation]):
@@ -34,7 +34,7 @@ class Material[Dissipation](tuple[Expression, Dissipation]):
         else:
             results["von_mises"] = abs(stress)
         if "crack_density" in results:
-            results["crack_size"] = results["crack_density"] * ufl.dx
+            results.setdefault("crack_size", results["crack_density"] * ufl.dx)
         return results
 
 
@@ -43,6 +43,7 @@ class Brittle[Dissipation](Material[Dissipation]):
 
     _displacement: Expression
     _elastic: Expression
+    _imposed: Expression | None
 
     def j_integral(self, weight: Any, direction: Sequence[float] | None = None) -> ufl.Form:
         """The energy that the body releases as its crack grows in `direction`, by default along x.
@@ -69,6 +70,8 @@ class Brittle[Dissipation](Material[Dissipation]):
         flux = ufl.dot(ufl.grad(u) * along, in_plane * slope) - self._elastic * ufl.dot(
             along, slope
         )
+        if self._imposed is not None and ufl.domain.extract_domains(self._imposed):
+            flux += weight * ufl.inner(stress, ufl.dot(ufl.grad(self._imposed), along))
         return flux * ufl.dx(degree=2 * _degree_of(u))
 
 

@@ -6,14 +6,13 @@ the root of zero, even where it is not chosen.
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import ufl
 from ufl import conditional, inner, sqrt, tr
 
+from rislab import tensors
 from rislab.errors import InputError
-
-type Expression = Any
+from rislab.tensors import Expression
 
 _NAMES = (False, True, "spectral", "star-convex")
 _TINY = 1e-100  # a squared strain that counts as none, since its powers would overflow
@@ -27,6 +26,7 @@ class Elasticity:
     split: bool | str
     gamma: Expression
     plane: str
+    imposed: Expression | None = None
 
     def __post_init__(self) -> None:
         if self.split not in _NAMES:
@@ -72,11 +72,20 @@ class Elasticity:
         """Within the mesh, and across a plate."""
         if self.plane == "stress" and u.ufl_shape == (3,):
             raise InputError('plane="stress" needs a mesh in two dimensions. Leave it out.')
+        imposed = self.imposed_on(u)
         if u.ufl_shape in ((), (1,)):
-            return (u[0] if u.ufl_shape else u).dx(0), 0
-        strain = ufl.sym(ufl.grad(u))
+            return (u[0] if u.ufl_shape else u).dx(0) - (0 if imposed is None else imposed), 0
+        strain, normal, axes = ufl.sym(ufl.grad(u)), 0, range(len(u))
+        if imposed is not None:
+            strain -= ufl.as_matrix([[imposed[i, j] for j in axes] for i in axes])
+            normal = -imposed[2, 2] if len(u) == 2 else 0
         is_thin = self.plane == "stress"
-        return strain, self._thickness_strain(tr(strain), stiffness) if is_thin else 0
+        return strain, self._thickness_strain(tr(strain), stiffness) if is_thin else normal
+
+    def imposed_on(self, u: Expression) -> Expression | None:
+        return (
+            None if self.imposed is None else tensors.imposed(self.imposed, sum(u.ufl_shape) or 1)
+        )
 
     def _parts(self, strain: Expression, normal: Expression) -> tuple[Expression, Expression]:
         if not strain.ufl_shape:
@@ -87,7 +96,7 @@ class Elasticity:
             return self._volumetric(self._bulk, dilation, shear)
         is_plane = strain.ufl_shape == (2, 2)
         stretched, squeezed = _principal_2d(strain) if is_plane else _principal_3d(strain)
-        if self.plane == "stress":
+        if self.plane == "stress" or (is_plane and self.imposed is not None):
             thicker, thinner = _by_sign(normal, normal**2)
             stretched, squeezed = stretched + thicker, squeezed + thinner
         opening, closing = _by_sign(dilation, dilation**2)

@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike
 
 from rislab.arrays import audit
 from rislab.arrays.dense import DenseEngine
+from rislab.arrays.dissipation import ArrayDissipation
 from rislab.arrays.energy import ArrayEnergy, Function, numbers, shaped
 from rislab.errors import InputError
-from rislab.system.dissipation import L1, Norm, bounded_norm, check_model, check_thresholds
+from rislab.system.dissipation import L1, Norm, Projection, uneven_metric
 from rislab.system.energy import Point
 from rislab.system.engine import Algebra, Engine
 from rislab.system.metric import Metric, bad_metric, checked_factor
@@ -25,10 +26,8 @@ from rislab.system.model import (
     checked_corners,
     checked_probes,
 )
-from rislab.system.nodal import Box, Dissipation, NodalDissipation, Surface
 from rislab.system.noise import noise
 from rislab.system.ranks import EPS, Indices, Ranks, Vector
-from rislab.system.stable_sets import Ball
 
 
 class ArrayProblem(Problem):
@@ -39,7 +38,7 @@ class ArrayProblem(Problem):
         gradient: Its derivative in `z`, likewise. It is checked against the energy at each step.
         hessian: Its second derivative, likewise.
         z0: The initial state.
-        dissipation: An `L1` or a `Norm`.
+        dissipation: An `L1`, a `Norm` or a `Projection`.
         metric: The operator V: a factor on the identity, a diagonal, or a positive definite matrix.
         bounds: `(lower, upper)`, each None, a number or an array.
         probes: Functions of `(t, z)` to record at each step, by name.
@@ -54,7 +53,7 @@ class ArrayProblem(Problem):
         gradient: Function,
         hessian: Function,
         z0: ArrayLike,
-        dissipation: L1 | Norm,
+        dissipation: L1 | Norm | Projection,
         *,
         metric: Any = 1.0,
         bounds: tuple[Any, Any] = (None, None),
@@ -70,16 +69,20 @@ class ArrayProblem(Problem):
         size = len(self._initial)
         if self._initial.ndim != 1 or size == 0:
             raise InputError(f"z0 has shape {self._initial.shape}. Give a non-empty 1-D array.")
-        lower, upper = check_model(dissipation, bounds)
-        limits = (
-            _per_unknown("The lower bound", lower, size),
-            _per_unknown("The upper bound", upper, size),
-        )
-        self._dissipation = _dissipation(dissipation, *limits)
+        self._dissipation = ArrayDissipation(dissipation, bounds, size)
         self._kind = type(dissipation).__name__
-        self._dissipation.check(self._initial)
+        self._dissipation.initial.check(self._initial)
         self._metric = _metric_matrix(metric, size)
-        self._corners = checked_corners(corners)
+        if self._dissipation.initial.projected and not self._is_metric_even:
+            raise uneven_metric()
+        self._corners = checked_corners([*checked_corners(corners), *self._dissipation.corners])
+
+    @property
+    def _is_metric_even(self) -> bool:
+        """Whether it is diagonal, and on each node of a stable set a multiple of the identity."""
+        diagonal, surfaces = np.diag(self._metric), self._dissipation.initial.surfaces
+        uneven = any(np.ptp(diagonal[each.nodes], axis=1).any() for each in surfaces)
+        return not uneven and np.count_nonzero(self._metric) == len(diagonal)
 
     def __repr__(self) -> str:
         size, probes = len(self._initial), list(self._probes)
@@ -88,37 +91,6 @@ class ArrayProblem(Problem):
     @contextmanager
     def _open(self) -> Iterator[Model]:
         yield _ArrayModel(self)
-
-
-def _per_unknown(name: str, value: Any, size: int) -> Vector:
-    values = numbers(name, value)
-    if values.shape not in ((), (size,)):
-        raise InputError(f"{name} has shape {values.shape}. Give one number, or {size}.")
-    return np.broadcast_to(values, size)
-
-
-def _dissipation(dissipation: L1 | Norm, lower: Vector, upper: Vector) -> NodalDissipation:
-    size = len(lower)
-    if isinstance(dissipation, Norm):
-        width = dissipation.block or size
-        if size % width:
-            raise InputError(
-                f"block is {width}, and z0 has {size} entries. Give a divisor of that."
-            )
-        thresholds = _per_unknown("The threshold", dissipation.threshold, size // width)
-        check_thresholds(thresholds)
-        if width == 1:
-            return NodalDissipation(Box(thresholds, thresholds, lower, upper))
-        nodes = Box(np.zeros(size), np.zeros(size), lower, upper)
-        if nodes.bounded:
-            raise bounded_norm()
-        surface = Surface(np.arange(size).reshape(-1, width), Ball(thresholds))
-        return NodalDissipation(nodes, (surface,)).holding(np.zeros(size, dtype=bool))
-    up, down = (
-        _per_unknown("The threshold", each, size) for each in (dissipation.up, dissipation.down)
-    )
-    check_thresholds(np.array([up, down]))
-    return NodalDissipation(Box(up, down, lower, upper))
 
 
 def _metric_matrix(metric: Any, size: int) -> Vector:
@@ -139,12 +111,10 @@ def _metric_matrix(metric: Any, size: int) -> Vector:
 
 class _ArrayAlgebra(Algebra):
     def __init__(self, energy: ArrayEnergy, problem: ArrayProblem, ranks: Ranks) -> None:
-        matrix, diagonal = problem._metric, np.diag(problem._metric)
+        matrix = problem._metric
         self._new_engine = partial(DenseEngine, energy.hessian, matrix, ranks.work)
         self.engine, self.noise = self._new_engine(), noise(np.arange(len(matrix))) - 0.5
-        # The distance from a ball has a closed form only where V is a multiple of the identity.
-        uneven = any(np.ptp(diagonal[s.nodes], axis=1).any() for s in problem._dissipation.surfaces)
-        if uneven or np.count_nonzero(matrix) > len(matrix):
+        if not problem._is_metric_even:  # else the distance from the stable set has a closed form
             self.metric_engine = DenseEngine(lambda _: matrix, matrix, ranks.work)
 
     def curvature_engine(self, shared: bool) -> Engine:
@@ -161,7 +131,7 @@ class _ArrayStorage(Storage):
     def fingerprint(self, t_end: float, version: int) -> Fingerprint:
         # Python functions have no signature, so samples near the initial state stand for them.
         random, problem, samples = np.random.default_rng(0), self._problem, []
-        initial, box, corners = problem._initial, problem._dissipation.box, problem._corners
+        initial, box, corners = problem._initial, problem._dissipation.initial.box, problem._corners
         for t in np.linspace(0, t_end, 65):
             x = initial + random.normal(size=len(initial)) * (1 + np.abs(initial))
             for state in (initial, box.clip(x)):
@@ -169,11 +139,10 @@ class _ArrayStorage(Storage):
                     samples.append(self._energy.value(t, state))
                 except (ArithmeticError, ValueError):
                     samples.append(math.nan)
-        surfaces = [(s.nodes.shape[1], *s.stable.threshold) for s in problem._dissipation.surfaces]
         return {
             "energy": samples,
             "initial state": initial.tolist(),
-            "dissipation": [*box.up, *box.down, *(size for each in surfaces for size in each)],
+            "dissipation": problem._dissipation.samples(t_end),
             "bounds": [*box.lower, *box.upper],
             "metric": (problem._metric @ random.uniform(1, 2, len(initial))).tolist(),
             "loads": corners[(corners < t_end) | (version < 3)].tolist(),
@@ -188,7 +157,7 @@ class _ArrayModel(Model):
         self._probes, self.ranks = problem._probes, Ranks()
         self.initial, self.corners, matrix = problem._initial, problem._corners, problem._metric
         self.energy = ArrayEnergy(problem._functions, len(self.initial), self.ranks.work)
-        self.dissipation = Dissipation(problem._dissipation)
+        self.dissipation = problem._dissipation
         lumped = np.count_nonzero(matrix) == len(matrix)
         self.metric = Metric(np.diag(matrix), None if lumped else matrix.__matmul__)
         self.algebra = _ArrayAlgebra(self.energy, problem, self.ranks)

@@ -7,17 +7,20 @@ launch.start()
 from rislab.fem.adaptive.problem import AdaptiveProblem  # noqa: E402
 from rislab.fem.meshes.distributing import read_mesh  # noqa: E402
 from rislab.fem.meshes.domain import Domain  # noqa: E402
-from rislab.fem.statement.accumulated import PathLength, Rises  # noqa: E402
+from rislab.fem.statement.accumulated import History, PathLength, Rises  # noqa: E402
 from rislab.fem.statement.conditions import reaction  # noqa: E402
 from rislab.fem.statement.points import value_at  # noqa: E402
 from rislab.fem.statement.problem import FormProblem  # noqa: E402
+from rislab.fem.statement.surfaces import Yield  # noqa: E402
 
 __all__ = [
     "AdaptiveProblem",
     "Domain",
     "FormProblem",
+    "History",
     "PathLength",
     "Rises",
+    "Yield",
     "reaction",
     "read_mesh",
     "value_at",

@@ -1,16 +1,19 @@
 """The thresholds and bounds of all states, assembled at their nodes."""
 
 import math
-from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from rislab.errors import InputError, StepFailure
+from rislab.fem.assembly import forms
 from rislab.fem.fields import Fields
 from rislab.fem.ranks import MpiRanks
+from rislab.fem.statement.statement import Statement
 from rislab.fem.statement.states import State, at_nodes
 from rislab.system.dissipation import check_thresholds
 from rislab.system.nodal import Box, Dissipation, NodalDissipation, Surface
+from rislab.system.projected import Projected
 from rislab.system.ranks import Mask, Vector
 from rislab.system.stable_sets import Ball
 
@@ -21,11 +24,11 @@ _NOT_CONVEX = (
 
 
 class FormDissipation(Dissipation):
-    def __init__(
-        self, states: Sequence[State], fields: Fields, held: Mask, ranks: MpiRanks
-    ) -> None:
+    def __init__(self, statement: Statement, fields: Fields, held: Mask, ranks: MpiRanks) -> None:
+        states = statement.states
         self._states, self._fields, self._held, self._ranks = states, fields, held, ranks
-        self.varies = any(each.varies for state in states for each in state.thresholds)
+        self.varies = any(state.varies for state in states)
+        self.hardens_projected = any(_hardens(state, statement) for state in states)
         self.masses = [state.mass.assemble().flatten() for state in states]
         self._fixed = [
             [each.assemble(mass) for each in state.thresholds]
@@ -35,6 +38,7 @@ class FormDissipation(Dissipation):
         with ranks.together():
             for each in zip(states, self.masses, self._fixed, strict=True):
                 self._read(*each)
+        self._sets = [self._first_set(*each) for each in zip(states, self.masses, strict=True)]
         super().__init__(self._assemble())
         with ranks.together():
             self.initial.check(fields.initial)
@@ -54,6 +58,21 @@ class FormDissipation(Dissipation):
         for limits, bound in zip(self._bounds, state.bounds, strict=True):
             limits[state.indices] = at_nodes("A bound", bound, state.group)[:, None]
 
+    def _first_set(self, state: State, mass: Vector) -> tuple[Mask, Projected] | None:
+        """With the nodes that it is for."""
+        if state.surface is None:
+            return None
+        held, parameters = self._held[state.indices], state.surface.parameters(len(mass))
+        free = ~held.all(axis=1)
+        with self._ranks.together():
+            if held[free].any():
+                raise InputError(
+                    "A Dirichlet condition holds only some components of a state with Yield or "
+                    "Projection. Hold all of them, or use a term in the energy."
+                )
+            first = state.surface.first(mass[free], parameters[free])
+        return free, first
+
     def at(self, t: float, x: Vector) -> NodalDissipation:
         if self.varies and (self._latest[0] != t or self._latest[1] is not x):
             self._fields.show(t, x)
@@ -67,17 +86,30 @@ class FormDissipation(Dissipation):
         """For what the fields hold."""
         sides, hardening = np.zeros((2, 2, len(self._held)))
         surfaces, hardens = [], False
-        for state, mass, fixed in zip(self._states, self.masses, self._fixed, strict=True):
+        rows = zip(self._states, self.masses, self._fixed, self._sets, strict=True)
+        for state, mass, fixed, first in rows:
+            if state.surface and first:
+                free, stable = first
+                if state.varies:
+                    stable = replace(stable, parameters=state.surface.parameters(len(mass))[free])
+                surfaces.append(Surface(state.indices[free], stable))
             for side, threshold in enumerate(state.thresholds):
                 values = threshold.assemble(mass) if threshold.varies else fixed[side]
-                if state.has_norm:
+                if state.has_surface:
                     surfaces.append(Surface(state.indices, Ball(values)))
                 else:
                     sides[side, state.indices] = values[:, None]
                 if (slope := threshold.slope()) is not None:
-                    both = slice(None) if state.has_norm else side
+                    both = slice(None) if state.has_surface else side
                     hardening[both, state.indices], hardens = slope[:, None], True
         box, slopes = Box(sides[0], sides[1], *self._bounds), (hardening[0], hardening[1])
         return NodalDissipation(box, tuple(surfaces), slopes if hardens else None).holding(
             self._held
         )
+
+
+def _hardens(state: State, statement: Statement) -> bool:
+    """Equilibrium fields follow a move. If the set uses one, a change at fixed fields misleads."""
+    fields = statement.equilibrium.fields if statement.equilibrium else []
+    is_own = state.surface is not None and state.surface.hardens
+    return is_own and not any(forms.uses(each, fields) for each in state.written)

@@ -10,16 +10,17 @@ import numpy as np
 from dolfinx import fem
 
 from rislab.errors import InputError, RislabError
+from rislab.fem.assembly.unknowns import width_of
 from rislab.fem.ranks import MpiRanks
 from rislab.fem.statement.accumulated import Accumulation, identity
 from rislab.fem.statement.statement import Statement
 from rislab.output.files import unused
 from rislab.system.energy import Point
-from rislab.system.model import OPTIONAL, History
+from rislab.system.model import OPTIONAL, Past
 from rislab.system.ranks import Vector
 
 
-class Fields(History):
+class Fields(Past):
     """It writes only what has changed, so each part of the model asks before each use."""
 
     def __init__(self, statement: Statement, ranks: MpiRanks) -> None:
@@ -93,7 +94,7 @@ class Fields(History):
             self._names, self._accumulation.quantities, self._accumulation.committed, strict=True
         )
         return {
-            name: values[: each.function_space.dofmap.index_map.size_local]
+            name: values[: each.function_space.dofmap.index_map.size_local * width_of(each)]
             for name, each, values in rows
         }
 

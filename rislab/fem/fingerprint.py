@@ -5,6 +5,7 @@ fixed pseudo-random states. Checkpoints store these numbers: a change here is a 
 """
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 import ufl
@@ -16,7 +17,9 @@ from rislab.fem.assembly import forms
 from rislab.fem.assembly.derivatives import Derivatives
 from rislab.fem.fields import Fields
 from rislab.fem.ranks import MpiRanks
+from rislab.fem.statement.accumulated import History
 from rislab.fem.statement.statement import Statement
+from rislab.fem.statement.states import State
 from rislab.system.model import Fingerprint, Model
 from rislab.system.noise import scrambled
 from rislab.system.ranks import Indices, Vector, Work
@@ -63,9 +66,9 @@ def take(
     norms = np.zeros_like(noise)
     for nodes, stable in dissipation.surfaces:
         norms[nodes] = stable.threshold[:, None]
-    written = [
-        each.written for state in statement.states for each in state.thresholds if each.varies
-    ]
+    written = [each for state in statement.states for each in state.written if _counts(state, each)]
+    rules = [value for each in _rules(model, statement, fields, times) for value in digest(each)]
+    rates = [each.signature() for each in statement.bearing if type(each) is History]
     held = [value for t in times for value in digest(fields.with_conditions(t, model.initial))]
     result: Fingerprint = {
         "mesh": [*_connectivity(statement, numbers), *digest(*positions)],
@@ -75,13 +78,44 @@ def take(
         "initial state": from_initial(digest(model.initial)),
         "dissipation or the Dirichlet nodes": digest(dissipation.box.up, dissipation.box.down),
         "thresholds": digest(norms)
-        + [value for each in written for value in _numbers(statement, each)],
+        + [value for each in written for value in _numbers(statement, each)]
+        + rules
+        + (ranks.sum(*rates) if rates else []),
         "bounds": digest(dissipation.box.lower, dissipation.box.upper),
         "metric": digest(model.metric.apply(noise)),
         "probes": repr(list(statement.probes)),
     }
     fields.show(0.0, model.initial)
     return result
+
+
+def _counts(state: State, form: ufl.Form) -> bool:
+    return any(each.varies and each.written is form for each in state.thresholds) or bool(
+        state.surface
+    )
+
+
+def _rules(
+    model: Model, statement: Statement, fields: Fields, times: list[float]
+) -> Iterator[Vector]:
+    """The shape of each projected set, and what time and the loads do to each dissipation."""
+
+    def spread(nodes: Indices, values: Vector) -> Vector:
+        whole = np.zeros_like(model.initial)
+        whole[nodes[:, 0]] = values
+        return whole
+
+    for nodes, stable in model.dissipation.initial.projected:
+        yield spread(nodes, stable.signature())
+    for state in statement.states:
+        is_timed = any(forms.uses(f, [statement.time, *statement.loads]) for f in state.written)
+        ones = np.ones(len(state.indices))
+        for t in times if is_timed else ():
+            fields.set_time(t)
+            statement.unknowns.write(model.initial)
+            columns = [each.assemble(ones) for each in state.thresholds]
+            columns += [*state.surface.parameters(len(ones)).T] if state.surface else []
+            yield from (spread(state.indices, each) for each in columns)
 
 
 def _of_format_1(statement: Statement) -> Derivatives:

@@ -38,7 +38,7 @@ class FormModel(Model):
         statement.derivatives.begin(ranks.work)
         self.history = self._fields = fields = Fields(statement, ranks)
         self.initial, held = fields.initial, held_unknowns(self.unknowns, statement.conditions)
-        self.dissipation = dissipation = FormDissipation(statement.states, fields, held, ranks)
+        self.dissipation = dissipation = FormDissipation(statement, fields, held, ranks)
         self.algebra = Engines(statement, dissipation.masses, held, ranks, stack)
         self.metric = self.algebra.metric
         self.energy = FormEnergy(statement, fields, held, self.algebra.of_equilibrium, ranks)

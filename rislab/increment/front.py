@@ -13,7 +13,8 @@ import numpy as np
 from rislab.increment.subproblem import Iterate, Subproblem
 from rislab.increment.tangent import Tangent
 from rislab.system import constants as c
-from rislab.system.nodal import Linearisation, clip
+from rislab.system.linearisation import Linearisation
+from rislab.system.nodal import clip
 from rislab.system.ranks import Mask, Vector
 from rislab.system.stable_sets import lengths
 
@@ -60,7 +61,7 @@ class Front:
         plan, stable = plan_at(now.v), problem.dissipation.between(now.x, now.x)
         either_way = np.maximum(-stable.margins(force), problem.dissipation.threshold)
         way = spread_under(either_way)[1]
-        gaps = np.abs(force + stable.value_and_slope(way)[1])
+        gaps = np.abs(force + stable.value_and_slope(way, force)[1])
         for nodes, _ in stable.surfaces:
             gaps[nodes] = lengths(gaps[nodes])[:, None]
         hung, spread = spread_under(np.where(way != 0, gaps, either_way))

@@ -18,7 +18,7 @@ from rislab.increment.subproblem import Iterate, Subproblem
 from rislab.increment.tangent import Tangent
 from rislab.system import constants as c
 from rislab.system.engine import Border, Enough
-from rislab.system.nodal import Linearisation
+from rislab.system.linearisation import Linearisation
 from rislab.system.ranks import Mask, Vector
 
 
@@ -173,10 +173,7 @@ class Descent:
         plan.free &= ~self._waiting()
         # While the iteration converges fast on the same nodes, the last Jacobian will do.
         serves = (
-            self._response is not None
-            and not self._fresh
-            and current.on_sphere
-            and not plan.headings
+            self._response is not None and not self._fresh and current.on_sphere and not plan.blocks
         )
         if serves:
             serves = not self._ranks.sum(np.count_nonzero(plan.free != self._plan.free))[0]
@@ -184,13 +181,21 @@ class Descent:
         if not serves:
             self._set_jacobian(0.0, 0.0)
         # A node stops from any length at once, which the others feel.
-        pushed = self._engine.curve(plan.pinned_step) if plan.headings and not cautious else 0.0
+        pushed = self._answer(plan) if plan.blocks and not cautious else 0.0
         self._rhs = (plan.force + pushed) * self._unit / self._force
         self.border = None
         if current.on_sphere and self._engine.borders:
             (outward,) = self._ranks.sum(current.normal @ plan.pinned_step)
             self.border = Border(current.normal * self._unit * plan.free, outward / self._force)
         return self._rhs
+
+    def _answer(self, plan: Linearisation) -> Vector:
+        """The change of force over the pinned step."""
+        step, metric = plan.pinned_step, self._problem.metric
+        answer = self._engine.curve(step)
+        if plan.returns:  # free unknowns take that step too
+            answer += plan.hardening * step + self.current.multiplier * metric.apply(step)
+        return answer
 
     def _waiting(self) -> Mask:
         """Nodes that an earlier slip has left on their threshold would start and stop by noise."""
@@ -206,7 +211,7 @@ class Descent:
         """Take one damped step, given the engine's solution for the right-hand side."""
         tangent = self._tangent
         found = self._direction(solution)
-        if found is None and (self._plan.headings or not self._fresh):
+        if found is None and (self._plan.blocks or not self._fresh):
             tangent.stale = not self._fresh
             found = self._direction(self._engine.solve(self.linearise(cautious=True), self.border))
         if found is None:
@@ -272,6 +277,7 @@ class Descent:
                 negative -= 1  # this direction leaves the sphere, so it does no harm
         if negative > 0 and self.iterations < c.ITERATIONS_AVOIDING_SADDLES:
             return None
+        step = plan.returned(current.v, step)
         (slope,) = self._ranks.sum(current.residual @ step)
         return (step, follows_sphere) if slope < 0 else None
 

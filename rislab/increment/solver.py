@@ -22,7 +22,7 @@ from rislab.system.energy import Evaluation, Point
 from rislab.system.engine import Engine
 from rislab.system.metric import Metric
 from rislab.system.model import Model
-from rislab.system.nodal import clip
+from rislab.system.nodal import NodalDissipation, clip
 from rislab.system.ranks import Vector
 
 type Guess = tuple[Vector | None, bool]
@@ -63,12 +63,19 @@ class Solver:
             engine = algebra.curvature_engine(shared=not reports_only)
             own = self.tangent if engine is algebra.engine else tangent(engine)
             self.curvature = Curvature(own, algebra.noise)
+        self._initial = model.initial
 
-    def for_snaps(self, initial: Vector) -> Self:
-        """Each unknown of an equilibrium field gets a viscosity like its initial stiffness."""
-        self.tangent.assemble(self.subproblem(0.0, initial, initial), initial)
-        stiffness, is_state = self.tangent.diagonal, self.metric.measured
+    @cached_property
+    def _initial_stiffness(self) -> Vector:
+        x, dissipation = self._initial, self.dissipation.initial
+        problem = Subproblem(self.energy.landscape(0.0, x), x, dissipation, self.metric, self.ranks)
+        self.tangent.assemble(problem, x)
         self.tangent.stale, self.tangent.x = True, None
+        return self.tangent.diagonal
+
+    def for_snaps(self) -> Self:
+        """Each unknown of an equilibrium field gets a viscosity like its initial stiffness."""
+        stiffness, is_state = self._initial_stiffness, self.metric.measured
         # In the states' own ratio of the two, so that the lengths compare.
         mass, total = self.ranks.sum(self.metric.diagonal.sum(), stiffness @ is_state)
         weights = np.where(stiffness > 0, stiffness, self.ranks.max(stiffness.max(initial=0.0)))
@@ -96,14 +103,20 @@ class Solver:
     def point(self, t: float, x: Vector, reduction: float = 0.0) -> Point:
         return Point.of(t, self.reach(t, x, reduction), self.ranks)
 
+    def fitted(self, dissipation: NodalDissipation) -> NodalDissipation:
+        """To the stiffness. The initial one counts too, since a later one may pass through zero."""
+        if not dissipation.projected:
+            return dissipation
+        return dissipation.fitted(np.maximum(self._initial_stiffness, self.tangent.diagonal))
+
     def subproblem(self, t: float, origin: Vector, end: Vector) -> Subproblem:
         """With the history and the thresholds of a move to `end`, and their growth with it."""
         landscape = self.energy.landscape(t, end)
         if self.snaps:
             landscape = landscape._replace(settle=None)
-        dissipation = self.dissipation.at(t, end)
+        dissipation = self.fitted(self.dissipation.at(t, end))
         if end is not origin:
-            dissipation = dissipation.before(end - origin)
+            dissipation = self.dissipation.of_move(t, end, end - origin, dissipation)
         return Subproblem(
             landscape, origin, dissipation, self.metric, self.ranks, slack=self._slack
         )
@@ -253,7 +266,8 @@ class Increment:
         if solver.energy.remembers:
             share, gradient = solver.energy.landscape(t, found.x).evaluate(found.x)
             found = replace(found, energy=solver.ranks.sum(share)[0], gradient=gradient)
-        dissipation = replace(solver.dissipation.at(t, found.x), hardening=None)
+        dissipation = replace(solver.fitted(solver.dissipation.at(t, found.x)), hardening=None)
         force = found.gradient + found.multiplier * found.normal
         residual = dissipation.residual(found.v, force, self.problem.limits)
-        return replace(found, residual=residual, slope=dissipation.value_and_slope(found.v)[1])
+        slope = dissipation.value_and_slope(found.v, force)[1]
+        return replace(found, residual=residual, slope=slope)

@@ -9,8 +9,9 @@ import numpy as np
 
 from rislab.system.constants import GUESS_REDUCTION, MAX_HALVINGS
 from rislab.system.energy import Landscape
+from rislab.system.linearisation import Limits
 from rislab.system.metric import Metric
-from rislab.system.nodal import Limits, NodalDissipation, clip
+from rislab.system.nodal import NodalDissipation, clip
 from rislab.system.ranks import Ranks, Vector
 
 
@@ -81,7 +82,7 @@ class Subproblem:
             v = np.where(self.metric.measured, v, x - self.origin)
         else:
             energy_share, gradient = self.landscape.evaluate(x)
-        dissipated_share, slope = self.dissipation.value_and_slope(v)
+        dissipated_share, slope = self.dissipation.value_and_slope(v, gradient)
         normal = self.metric.apply(v)
         shares = [energy_share, dissipated_share, normal @ v]
         if on_sphere:

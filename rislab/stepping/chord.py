@@ -13,6 +13,7 @@ from rislab.stepping.attempts import Segment
 from rislab.system.constants import CLOSE_NODE_REDUCTION, NODE_REDUCTION
 from rislab.system.curve import QUARTERS, lagrange
 from rislab.system.energy import Evaluation, Point
+from rislab.system.nodal import NodalDissipation
 from rislab.system.ranks import Vector
 
 _SUPPORTS = (0.0, 1.0, 0.5, 0.25, 0.75, 0.125, 0.875, 0.375)
@@ -57,12 +58,15 @@ class Chord:
         self.points = {0.0: segment.start, 1.0: segment.end}
         self._worst = 0.5
         self._bulge: Vector | None = None  # of the equilibrium fields, at the middle
-        self._stable = solver.dissipation.initial.between(segment.start.x, segment.end.x)
+        self._stable = self._between(solver.dissipation.initial)
         # The loads of one step are continuous, so a polynomial gradient needs few assemblies.
         count = solver.energy.degree + 1
         self._supports = _SUPPORTS[: int(count)] if count <= len(_SUPPORTS) else ()
         self._assembled = {0.0: segment.start.gradient, 1.0: segment.end.gradient}
         self._shares: dict[float, float] = {}  # this rank's, of the energy at a support
+
+    def _between(self, dissipation: NodalDissipation) -> NodalDissipation:
+        return self.solver.fitted(dissipation).between(self.segment.start.x, self.segment.end.x)
 
     def __getitem__(self, share: float) -> Node:
         return self.nodes[_key(share)]
@@ -96,8 +100,8 @@ class Chord:
         point = self.points[share] if share in (0, 1) else self._point(share, with_energy)
         dissipation = segment.dissipated / solver.ranks.size
         if solver.dissipation.varies:
-            stable = solver.dissipation.at(point.t, point.x).between(segment.start.x, segment.end.x)
-            dissipation = stable.value_and_slope(segment.change)[0]
+            stable = self._between(solver.dissipation.at(point.t, point.x))
+            dissipation = stable.value_and_slope(segment.change, segment.end.gradient)[0]
         imbalance = 0.0
         if self._read and 0 < share < 1 and (segment.slips or solver.snaps):
             residual = stable.residual(segment.change, point.gradient, (point.x, point.x))

@@ -57,7 +57,8 @@ def reach_beyond(increment: Increment, near: Iterate, far: Iterate) -> float:
     That is the stiffness of all that the increment minimises, hardening too. If it is negative,
     the body gives way, and no slip will end.
     """
-    setting_out = replace(increment.problem.dissipation, hardening=None).value_and_slope(far.v)[1]
+    unhardened = replace(increment.problem.dissipation, hardening=None)
+    setting_out = unhardened.value_and_slope(far.v, far.gradient)[1]
     before = near.gradient + np.where(near.v == 0, setting_out, near.slope)
     after = far.gradient + np.where(far.v == 0, near.slope, far.slope)
     move = far.v - near.v

@@ -39,7 +39,7 @@ class Adaptive(Scheme):
         return self._for_snaps() if self.course.phase == Phase.SNAP else self._solver
 
     def _for_snaps(self) -> Solver:
-        self._snap_solver = self._snap_solver or self._solver.for_snaps(self._model.initial)
+        self._snap_solver = self._snap_solver or self._solver.for_snaps()
         return self._snap_solver
 
     def _resolution(self, t: float, finest: float = 0.0) -> float:

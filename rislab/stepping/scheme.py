@@ -131,7 +131,8 @@ class Scheme(ABC):
         norm, dissipated = found.norm, found.dissipated
         if self._lead is not None:
             change = change + self._lead
-            share = solver.dissipation.initial.value_and_slope(change)[0]
+            dissipation = solver.fitted(solver.dissipation.initial)
+            share = dissipation.value_and_slope(change, found.gradient)[0]
             squared, dissipated = solver.ranks.sum(change @ solver.metric.apply(change), share)
             norm = math.sqrt(squared)
         end, length = Point(t, found.x, found.energy, found.gradient), t - start.t + norm

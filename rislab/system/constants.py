@@ -22,6 +22,14 @@ THRESHOLD_TOLERANCE = 10 * TOLERANCE  # Newton's own error must not keep their i
 ANDERSON_DEPTH = 4  # more rounds back are too far from linear to help
 THRESHOLD_RETREAT = 8  # of an estimate from which a steep law's tangent holds a driven node
 
+# Stable sets that are known by their projection
+PUSH = (
+    32  # of a node's stiffness: above any eigenvalue of the Hessian, and at little cost in digits
+)
+RIGID = 1e5  # of that stiffness, against a move off the flow rule: Newton gains so much a step
+NUDGE = 1e-4  # of a move, over which a hardening is measured: far above a projection's error
+ANY_FORCE = 1e30  # per volume: in no unit is a threshold further from 1
+
 # Patches and fronts
 FRONT_PATIENCE = 4  # layers, within which most fronts have arrived by themselves
 FAINT = 1e-6  # of the residual: a node that is driven so little can wait for the next iteration

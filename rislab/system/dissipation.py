@@ -1,5 +1,6 @@
 """The dissipation R, as the user states it."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,8 @@ class L1:
     """Dissipation `R(v) = ∫ up·max(v, 0) + down·max(−v, 0)`, summed over the components.
 
     `threshold` stands for whichever of `up` and `down` is not given, and `math.inf` forbids a
-    direction. Each is a number, an array (`ArrayProblem`), or a UFL expression, a UFL form or a
-    Python function of the coordinates (`FormProblem`).
+    direction. Each is a number; an array or a function of t (`ArrayProblem`); or a UFL expression,
+    a UFL form or a Python function of the coordinates (`FormProblem`).
     """
 
     def __init__(self, threshold: Any = None, *, up: Any = None, down: Any = None) -> None:
@@ -39,12 +40,44 @@ class Norm:
 
     def __init__(self, threshold: Any, *, block: int | None = None) -> None:
         _check_number(threshold)
-        if block is not None and not (isinstance(block, int | np.integer) and block >= 1):
-            raise InputError(f"block is {block!r}. Give the number of entries in each group.")
+        _check_block(block)
         self.threshold, self.block = threshold, block
 
     def __repr__(self) -> str:
         return f"Norm({self.threshold})"
+
+
+class Projection:
+    """A dissipation by the projection onto its stable set, which is any closed convex set.
+
+    `project(forces, *parameters)` gets a row for each node, and each parameter as a number for
+    each node. It returns the nearest forces in the set, and the derivative of each as a matrix.
+    A parameter is a number, a UFL scalar on a mesh, or an array or a function of t in R^n. There a
+    node is the whole vector, or each run of `block` entries.
+    """
+
+    def __init__(
+        self, project: Callable[..., Any], *parameters: Any, block: int | None = None
+    ) -> None:
+        if not callable(project):
+            raise InputError("project is not a function. Give one that takes an array of forces.")
+        _check_block(block)
+        self.project, self.parameters, self.block = project, parameters, block
+
+    def __repr__(self) -> str:
+        return f"Projection({getattr(self.project, '__name__', self.project)})"
+
+
+class OnMesh:
+    """A dissipation that is written in UFL."""
+
+
+type AnyDissipation = L1 | Norm | Projection | OnMesh
+
+
+def _check_block(block: Any) -> None:
+    if block is not None and not (isinstance(block, int | np.integer) and block >= 1):
+        raise InputError(f"block is {block!r}. Give the number of entries in each group.")
 
 
 def _check_number(threshold: Any) -> None:
@@ -62,7 +95,7 @@ def check_thresholds(values: Vector) -> None:
 
 def check_model(dissipation: Any, bounds: Any) -> tuple[Any, Any]:
     """Check the arguments that all kinds of problem share, and return the two bounds."""
-    if not isinstance(dissipation, L1 | Norm):
+    if not isinstance(dissipation, L1 | Norm | Projection | OnMesh):
         raise InputError(
             f"dissipation is {dissipation!r}. Give one such as rislab.L1(1.0) or rislab.Norm(1.0)."
         )
@@ -74,6 +107,13 @@ def check_model(dissipation: Any, bounds: Any) -> tuple[Any, Any]:
 
 def bounded_norm() -> InputError:
     return InputError(
-        "A state of several components with Norm cannot have bounds. Give it L1, which can, or "
-        "hold it by a term in the energy."
+        "A state of several components with Norm cannot have bounds, nor can one with Yield or "
+        "Projection. Give it L1, which can, or hold it by a term in the energy."
+    )
+
+
+def uneven_metric() -> InputError:
+    return InputError(
+        "Yield and Projection need a metric that weighs the components of a node alike, and "
+        "couples none. Give metric as a number."
     )

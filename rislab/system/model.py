@@ -25,7 +25,7 @@ OPTIONAL = "shown-"
 """It begins the name of an accumulated quantity that a checkpoint need not have."""
 
 
-class History:
+class Past:
     """The accumulated quantities, at the last accepted point. This base class has none."""
 
     def values(self) -> dict[str, Vector]:
@@ -117,7 +117,7 @@ class Model(ABC):
     metric: Metric
     algebra: Algebra
     storage: Storage
-    history = History()
+    history = Past()
     refiner: Refiner | None = None
     corners: Vector
     """Times at which a load has a kink."""

@@ -4,7 +4,7 @@ A `Box` gives each unknown a threshold up and down, and bounds. Nodes of several
 one `StableSet` have neither in it, so each operation is that of one part after the other.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -12,35 +12,15 @@ import numpy as np
 
 from rislab.errors import InputError
 from rislab.system.engine import Blocks
+from rislab.system.linearisation import Limits, Linearisation
+from rislab.system.projected import Projected
 from rislab.system.ranks import Indices, Mask, Vector
 from rislab.system.stable_sets import StableSet, lengths
-
-type Limits = tuple[Vector, Vector]
-"""The least and the greatest admissible move."""
 
 
 def clip(values: Vector, least: Vector, greatest: Vector) -> Vector:
     """As `np.clip`, in half the time."""
     return np.minimum(np.maximum(values, least), greatest)
-
-
-@dataclass(slots=True)
-class Linearisation:
-    """For one Newton step: `(H + hardening + blocks) step = −force` where `free`."""
-
-    free: Mask
-    pinned_step: Vector  # takes the unknowns that are about to stop to where they stop
-    force: Vector
-    limits: Limits  # within which no unknown changes its sign
-    hardening: Vector | float
-    blocks: list[Blocks] = field(default_factory=list)
-    headings: list[tuple[Indices, Vector]] = field(default_factory=list)
-
-    def project(self, v: Vector) -> Vector:
-        """A node that would turn back stops instead."""
-        for nodes, heading in self.headings:
-            v[nodes[np.einsum("ni,ni->n", v[nodes], heading) < 0]] = 0.0
-        return v
 
 
 @dataclass(frozen=True)
@@ -104,31 +84,6 @@ class Surface(NamedTuple):
     nodes: Indices
     stable: StableSet
 
-    def linearise(
-        self, plan: Linearisation, v: Vector, gradient: Vector, stiffness: Vector, cautious: bool
-    ) -> None:
-        """At the proximal point of a Jacobi step, which gives the tangent of return mapping.
-
-        A `cautious` one stays at `v` where that moves, so that its step is sure to descend.
-        """
-        nodes, stable = self
-        moves, c = v[nodes], stiffness[nodes.T].max(axis=0)[:, None]
-        point = stable.excess(c * moves - gradient[nodes]) / c
-        if cautious:
-            point = np.where(moves.any(axis=1, keepdims=True), moves, point)
-        resisted, slides = stable.threshold > 0, lengths(point) > 0
-        stops, bent = resisted & ~slides, resisted & slides
-        plan.free[nodes[stops]] = False
-        plan.pinned_step[nodes[stops]] = -moves[stops]
-
-        nodes, stable, point = nodes[bent], stable[bent], point[bent]
-        matrices = stable.curvature(point)
-        turn = np.einsum("nij,nj->ni", matrices, moves[bent])
-        plan.force = plan.force.copy()
-        plan.force[nodes] = gradient[nodes] + stable.resistance(point) + turn
-        plan.blocks.append(Blocks(nodes, matrices))
-        plan.headings.append((nodes, point))
-
 
 @dataclass(frozen=True)
 class NodalDissipation:
@@ -155,6 +110,27 @@ class NodalDissipation:
             sizes[nodes] = stable.threshold[:, None]
         return sizes
 
+    @cached_property
+    def resists(self) -> Mask:
+        resists = self.box.kinked.copy()
+        for nodes, stable in self.surfaces:
+            resists[nodes] |= stable.resists[:, None]
+        return resists
+
+    @property
+    def projected(self) -> list[tuple[Indices, Projected]]:
+        return [(nodes, stable) for nodes, stable in self.surfaces if isinstance(stable, Projected)]
+
+    def fitted(self, stiffness: Vector) -> Self:
+        """For an energy with that diagonal of its Hessian, which a projected set must know."""
+        surfaces = (
+            Surface(nodes, replace(stable, stiffness=stiffness[nodes].max(axis=1)))
+            if isinstance(stable, Projected)
+            else Surface(nodes, stable)
+            for nodes, stable in self.surfaces
+        )
+        return replace(self, surfaces=tuple(surfaces))
+
     @property
     def is_convex(self) -> bool:
         """One threshold may be negative, as long as the other is greater."""
@@ -175,11 +151,11 @@ class NodalDissipation:
     def hardness(self, heading: Vector) -> Vector | float:
         return 0.0 if self.hardening is None else np.where(heading >= 0, *self.hardening)
 
-    def value_and_slope(self, v: Vector) -> tuple[float, Vector]:
-        """This rank's share of R at the admissible `v`, and a subgradient."""
+    def value_and_slope(self, v: Vector, gradient: Vector) -> tuple[float, Vector]:
+        """This rank's share of R at the admissible `v`, and a subgradient near `−gradient`."""
         slope = np.where(v > 0, self.box.up, np.where(v < 0, -self.box.down, 0.0))
         for nodes, stable in self.surfaces:
-            slope[nodes] = stable.resistance(v[nodes])
+            slope[nodes] = stable.resistance(v[nodes], -self._with_hardening(v, gradient)[nodes])
         if self.hardening is None:
             return float(slope @ v), slope
         growth = self.hardness(v) * v
@@ -192,9 +168,7 @@ class NodalDissipation:
         """The shortest element of `gradient + ∂R(v)`, within the `limits`."""
         residual = self.box.residual(v, self._with_hardening(v, gradient), limits)
         for nodes, stable in self.surfaces:
-            moves, forces = v[nodes], residual[nodes]
-            sliding, resting = forces + stable.resistance(moves), -stable.excess(-forces)
-            residual[nodes] = np.where(lengths(moves)[:, None] > 0, sliding, resting)
+            residual[nodes] = stable.imbalance(v[nodes], -residual[nodes])
         return residual
 
     def linearise(
@@ -214,9 +188,12 @@ class NodalDissipation:
         jacobi, below, above = -residual / stiffness, limits[0] - v, limits[1] - v
         free = (jacobi > below) & (jacobi < above)
         plan = Linearisation(free, clip(jacobi, below, above) * ~free, residual, limits, hardness)
-        for surface in self.surfaces:
-            smooth = self._with_hardening(v, gradient) * ~self.is_held
-            surface.linearise(plan, v, smooth, stiffness, cautious)
+        for nodes, stable in self.surfaces:
+            forces = -(self._with_hardening(v, gradient) * ~self.is_held)[nodes]
+            plan.force = plan.force.copy()
+            stable.linearise(
+                plan, nodes, v[nodes], forces, stiffness[nodes.T].max(axis=0), cautious
+            )
         return plan
 
     def sliding(
@@ -229,10 +206,11 @@ class NodalDissipation:
         free = loose | (((v != 0) | ~box.kinked) & (v > least) & (v < greatest))
         blocks = []
         for nodes, stable in self.surfaces:
-            resisted, moves = stable.threshold > 0, v[nodes].any(axis=1)
-            free[nodes[resisted & ~moves]] = False
-            bent = resisted & moves
-            blocks.append(Blocks(nodes[bent], stable[bent].curvature(v[nodes[bent]])))
+            moves = v[nodes].any(axis=1)
+            free[nodes[stable.resists & ~moves]] = False
+            bent = stable.resists & moves
+            forces = -self._with_hardening(v, gradient)[nodes[bent]]
+            blocks.append(Blocks(nodes[bent], stable[bent].curvature(v[nodes[bent]], forces)))
         return free, blocks
 
     def between(self, x: Vector, y: Vector) -> Self:
@@ -279,8 +257,7 @@ class NodalDissipation:
             return self
         (up, down), box, v, surfaces = self.hardening, self.box, v.copy(), []
         for nodes, stable in self.surfaces:
-            size = np.maximum(stable.threshold - up[nodes[:, 0]] * lengths(v[nodes]), 0.0)
-            surfaces.append(Surface(nodes, stable.resized(size)))
+            surfaces.append(Surface(nodes, stable.before(v[nodes], up[nodes[:, 0]])))
             v[nodes] = 0.0
         rising = np.maximum(box.up - up * np.maximum(v, 0.0), -box.down)
         falling = np.maximum(box.down - down * np.maximum(-v, 0.0), -rising)
@@ -291,6 +268,8 @@ class Dissipation:
     """Of a whole run. This base class has thresholds that never change."""
 
     varies = False
+    hardens_projected = False
+    """Whether a projected set follows the move of its own node."""
 
     def __init__(self, initial: NodalDissipation) -> None:
         """The bounds and the held unknowns of the `initial` state are those of all states."""
@@ -299,3 +278,21 @@ class Dissipation:
     def at(self, t: float, x: Vector) -> NodalDissipation:
         """With the thresholds of a step that ends there."""
         return self.initial
+
+    def of_move(
+        self, t: float, end: Vector, v: Vector, at_end: NodalDissipation
+    ) -> NodalDissipation:
+        """The thresholds from which the move `v` hardens to those `at_end`, and that hardening."""
+        if not self.hardens_projected:
+            return at_end.before(v)
+        probes = [stable.far_along(v[nodes]) for nodes, stable in at_end.projected]
+        further = end.copy()
+        for (nodes, _), (_, nudge) in zip(at_end.projected, probes, strict=True):
+            further[nodes] += nudge
+        up, down = np.array(at_end.hardening or np.zeros((2, len(v))))
+        sets = zip(at_end.projected, self.at(t, further).projected, probes, strict=True)
+        for (nodes, stable), (_, grown), (forces, nudge) in sets:
+            growth = lengths(stable.excess(forces)) - lengths(grown.excess(forces))
+            slope = np.nan_to_num(growth / np.where(nudge.any(axis=1), lengths(nudge), np.inf))
+            up[nodes] = down[nodes] = slope[:, None]
+        return replace(at_end, hardening=(up, down)).before(v)

@@ -21,6 +21,7 @@ from rislab.fem.fields import Fields
 from rislab.fem.meshes.domain import Domain
 from rislab.fem.meshes.pieces import entities_of_cells, outer_facets, owned_cells
 from rislab.fem.ranks import MpiRanks
+from rislab.fem.statement.accumulated import History
 from rislab.fem.statement.conditions import held_unknowns
 from rislab.fem.statement.statement import Statement
 from rislab.fem.statement.states import State, at_nodes
@@ -47,8 +48,12 @@ class Data:
         """Of each facet on the boundary: its cell, and its number there."""
         self._is_corner = outer.sum(axis=1) > 1
 
-        thresholds = [each for state in statement.states for each in state.thresholds]
-        written = [statement.source, *(each.written for each in thresholds if each.written)]
+        written = [
+            statement.source,
+            *(each for state in statement.states for each in state.written),
+        ]
+        rates = (each for each in statement.bearing if type(each) is History)
+        written += [scalar * ufl.dx(self._mesh) for each in rates for scalar in each.written]
         integrals = [each for form in written for each in forms.with_fixed_rules(form).integrals()]
         kinds = ("cell", "exterior_facet")
         self._integrals = [each for each in integrals if each.integral_type() in kinds]

@@ -39,8 +39,7 @@ class EquilibriumError:
         energy = forms.with_fixed_rules(model.statement.source)
         self._fits = [_Fit(f) for f in energy.coefficients() if f.ufl_element().is_quadrature]
         energy = ufl.replace(energy, {each.given: each.polynomial for each in self._fits})
-        dissipation = model.dissipation.initial
-        is_free = ~dissipation.box.kinked & (dissipation.threshold == 0)
+        is_free = ~model.dissipation.initial.resists
         self._fields = []
         for field in unknowns.fields:
             free = is_free[unknowns.indices(field)]

@@ -9,9 +9,10 @@ from dolfinx import fem
 
 from rislab.errors import InputError
 from rislab.fem.adaptive.roughness import Roughness
+from rislab.fem.assembly.unknowns import width_of
 from rislab.fem.meshes.pieces import owned_cells
 from rislab.fem.model import FormModel
-from rislab.fem.statement.accumulated import Rises
+from rislab.fem.statement.accumulated import PathLength
 from rislab.fem.statement.states import State
 from rislab.system.energy import Point
 from rislab.system.ranks import Vector
@@ -30,11 +31,11 @@ class Smoothness:
         self._model, self._coarseness = model, coarseness
         self._states = [(each, Roughness(each.function)) for each in model.statement.states]
         # What a coarse cell has failed to accumulate, no later refinement brings back.
-        histories = (each for each in model.statement.bearing if isinstance(each, Rises))
+        histories = (each for each in model.statement.bearing if not isinstance(each, PathLength))
         self._histories = [(each, Roughness(each)) for each in histories]
         # Where a threshold holds only some nodes, as on a boundary, their slip may be slight.
         dissipation = model.dissipation.initial
-        is_free = ~dissipation.box.kinked & (dissipation.threshold == 0)
+        is_free = ~dissipation.resists
         self._slips = ~is_free & ~dissipation.is_held
         for state, _ in self._states:
             self._slips[state.indices] &= model.ranks.sum(is_free[state.indices].sum())[0] > 0
@@ -51,7 +52,9 @@ class Smoothness:
             slips.append(ranks.max(move[self._slips[state.indices]].max(initial=0.0)))
         if self._histories:
             self._model.expose(point)
-        histories = [ranks.max(each.x.array.max(initial=0.0)) for each, _ in self._histories]
+        histories = [
+            ranks.max(np.abs(each.x.array).max(initial=0.0)) for each, _ in self._histories
+        ]
         return np.array([*whole, *slips, *histories])
 
     def __call__(self, point: Point, ranges: Vector) -> Vector:
@@ -63,8 +66,9 @@ class Smoothness:
             found += self._of_state(state, roughness, point.x, usage, scale)
             found += self._of_slip(state, roughness, point.x, slip) if slip else ()
         for (history, roughness), scale in zip(self._histories, histories, strict=True):
-            rough = roughness(roughness.at_vertices(history.x.array))
-            found.append(rough / (_STATE_SHARE * scale or np.inf))
+            for component in history.x.array.reshape(-1, width_of(history)).T:
+                rough = roughness(roughness.at_vertices(component))
+                found.append(rough / (_STATE_SHARE * scale or np.inf))
         return np.max(found, axis=0)
 
     def _of_state(
@@ -78,7 +82,7 @@ class Smoothness:
             yield rough / _STATE_SHARE
             # With no threshold, the state itself shows the force, and may hide its peak.
             yield np.isnan(used).all(axis=1) * rough * self._coarseness / _LEAST_HEADROOM
-            if not (k and state.has_norm) and self._model.ranks.sum(np.isfinite(used).sum())[0]:
+            if not (k and state.has_surface) and self._model.ranks.sum(np.isfinite(used).sum())[0]:
                 yield self._hidden_peaks(roughness, used)
 
     def _of_slip(

@@ -83,7 +83,7 @@ def successor(old: FormModel, new: FormModel, ancestry: Ancestry) -> Successor:
         before[k].x.array[: len(values)] = values
         before[k].x.scatter_forward()
         transfers[k].apply()
-        # A polynomial through quadrature points may dip below them all.
-        least = -old.ranks.max(-values.min(initial=0.0))
+        # A polynomial through quadrature points may dip below them all, and a sum below zero.
+        least = -np.inf if before[k].ufl_shape else -old.ranks.max(-values.min(initial=0.0))
         accumulated[name] = np.maximum(after[k].x.array[: len(new.history.values()[name])], least)
     return Successor(new, carry, accumulated)

@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx import fem, la
 from petsc4py import PETSc
 
+from rislab.fem.assembly import wide
 from rislab.fem.assembly.packing import Packer
 from rislab.fem.assembly.unknowns import Group, Unknowns
 from rislab.system.ranks import Indices, Mask, Vector
@@ -52,9 +53,12 @@ class BilinearForm:
         """Returns whether the values may have changed."""
         if self.is_constant and self.is_current:
             return False
-        self.matrix.data.fill(0.0)
-        for form, packer in self._parts:
-            fem.assemble_matrix(self.matrix, form, coeffs=packer.pack())
+        if max(self.matrix.block_size) > wide.WIDEST_BLOCK:
+            wide.assemble(self.matrix, self._parts)
+        else:
+            self.matrix.data.fill(0.0)
+            for form, packer in self._parts:
+                fem.assemble_matrix(self.matrix, form, coeffs=packer.pack())
         self.is_current = True
         return True
 

@@ -21,8 +21,6 @@ from rislab.errors import InputError
 from rislab.system.noise import scrambled
 from rislab.system.ranks import Indices, Vector
 
-_MAX_WIDTH = 9
-
 
 def scalar_element(field: fem.Function) -> Any:
     element = field.ufl_element()
@@ -64,11 +62,6 @@ class Group:
         starts = list(itertools.accumulate(map(width_of, fields), initial=0))
         self.columns = [slice(start, stop) for start, stop in itertools.pairwise(starts)]
         self.width, self.nodes = starts[-1], first.dofmap.index_map.size_local
-        if self.width > _MAX_WIDTH:
-            raise InputError(
-                f"The fields of one element have {self.width} components together, and DOLFINx "
-                f"assembles at most {_MAX_WIDTH}. Store a tensor by its independent components."
-            )
         self.part = slice(offset, offset + self.nodes * self.width)
         self.space = first if len(fields) == 1 else self.blocked_space((self.width,))
 

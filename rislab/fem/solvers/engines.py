@@ -84,8 +84,8 @@ class Engines(Algebra):
                 hessian = owned(stack, hessian_of(equilibrium, statement.hessian, []))
             system = System(stack, equilibrium, hessian, np.zeros(equilibrium.size))
             self.of_equilibrium = self._engine("equilibrium_", system, equilibrium)
-        has_norms = any(state.has_norm for state in statement.states)
-        if choice.has_patches(statement) and self.metric.lumped and not has_norms:
+        has_surfaces = any(state.has_surface for state in statement.states)
+        if choice.has_patches(statement) and self.metric.lumped and not has_surfaces:
             self.patch = Patches(statement, lumped, self._focus, ranks, stack).around
 
     def _focus(self, marks: Mask | None) -> None:
@@ -129,7 +129,7 @@ class Engines(Algebra):
         # The components under a Norm are coupled, whether or not the energy couples them.
         room = list(self._room)
         for state in statement.states:
-            if state.has_norm:
+            if state.has_surface:
                 indices = state.indices + unknowns.first
                 rows, columns = np.broadcast_arrays(indices[:, :, None], indices[:, None, :])
                 room.append(Entries(rows.ravel(), columns.ravel(), np.empty(0)))

@@ -29,16 +29,19 @@ _PRELUDE = """
 
 
 class Kernel:
-    def __init__(self, source: Path, ranks: MpiRanks, entry: type[np.floating]) -> None:
+    def __init__(
+        self, source: Path, ranks: MpiRanks, entry: type[np.floating], shared: Path | None = None
+    ) -> None:
         """`source` has a header beside it. Both may use the type `Entry`, for stored numbers.
 
-        The first rank compiles it, and another only if it has a cache of its own.
+        `shared` is code to put before it. The first rank compiles it, and another only if it has a
+        cache of its own.
         """
         for has_turn in (ranks.rank == 0, True):
             with forms.writing_to_cache(ranks):
                 if has_turn:
                     self._ffi, self._functions = _loaded(
-                        source, forms.cache_folder(), _TYPES[entry]
+                        source, forms.cache_folder(), _TYPES[entry], shared
                     )
 
     def call(self, name: str, *arguments: Any) -> Any:
@@ -54,9 +57,9 @@ class Kernel:
 
 
 @functools.cache
-def _loaded(source: Path, cache: Path, entry: str) -> tuple[Any, Any]:
+def _loaded(source: Path, cache: Path, entry: str, shared: Path | None) -> tuple[Any, Any]:
     header = f"typedef {entry} Entry;\n{source.with_suffix('.h').read_text('utf-8')}"
-    code = _PRELUDE + header + source.read_text("utf-8")
+    code = _PRELUDE + header + "".join(each.read_text("utf-8") for each in (shared, source) if each)
     digest = hashlib.sha1(" ".join([code, *forms.COMPILER_FLAGS]).encode()).hexdigest()
     name = f"{source.stem}_{digest}"
     path = cache / (name + sysconfig.get_config_var("EXT_SUFFIX"))

@@ -23,7 +23,7 @@ from rislab.fem.model import FormModel
 from rislab.fem.private import holds, takes_values_from
 from rislab.fem.ranks import MpiRanks
 from rislab.fem.solvers import options
-from rislab.fem.statement import accumulated, leftovers
+from rislab.fem.statement import accumulated, forces, leftovers
 from rislab.fem.statement.conditions import Condition, compiled_probe
 from rislab.fem.statement.coupling import coupling
 from rislab.fem.statement.metric import MetricSource
@@ -31,7 +31,7 @@ from rislab.fem.statement.outputs import checked_outputs
 from rislab.fem.statement.points import PointProbe, ValueAt
 from rislab.fem.statement.statement import Statement
 from rislab.fem.statement.states import State
-from rislab.system.dissipation import L1, Norm
+from rislab.system.dissipation import AnyDissipation, uneven_metric
 from rislab.system.loads import LoadHistory
 from rislab.system.model import Model, Problem, checked_corners, checked_probes
 from rislab.system.ranks import Vector
@@ -47,7 +47,7 @@ class FormProblem(Problem):
         state: A function on P1, DG0 or quadrature points, or a list of them. It holds the initial
             state before a run, and the final one after it.
         time: The constant that stands for t.
-        dissipation: An `L1` or a `Norm`, or a list with one for each state.
+        dissipation: An `L1`, `Norm`, `Yield` or `Projection`, or a list with one for each state.
         bcs: Dirichlet conditions on any field. Only those on equilibrium fields may change in time.
         equilibrium: Lagrange functions without dissipation, which always minimise the energy.
         loads: Maps constants to functions of `t`, and functions to functions of `(t, x)`.
@@ -67,7 +67,7 @@ class FormProblem(Problem):
         energy: ufl.Form,
         state: fem.Function | Sequence[fem.Function],
         time: fem.Constant,
-        dissipation: L1 | Norm | Sequence[L1 | Norm],
+        dissipation: AnyDissipation | Sequence[AnyDissipation],
         bcs: Sequence[fem.DirichletBC] = (),
         *,
         equilibrium: Sequence[fem.Function] = (),
@@ -82,7 +82,10 @@ class FormProblem(Problem):
         fields = [*functions, *in_equilibrium]
         per_state = _per_state(state, dissipation, bounds)
         _check_fields(fields, len(functions))
-        _check_energy(energy, fields)
+        _check_form(energy)
+        carriers = forces.carriers(energy, functions)
+        solved = forces.with_forces(energy, carriers)
+        _check_energy(solved, fields)
         loads = _checked_loads(time, loads or {}, fields)
         conditions = _conditions(_listed(bcs), fields, len(functions), [time, *loads])
         mesh = fields[0].function_space.mesh
@@ -98,23 +101,28 @@ class FormProblem(Problem):
         compiled = {name: _probe(name, each, mesh, ranks) for name, each in probes.items()}
         written = [energy, *(each for each in probes.values() if isinstance(each, ufl.Form))]
         written += [e.expression * ufl.dx(mesh) for e in probes.values() if isinstance(e, ValueAt)]
-        thresholds = [each.written for state in states for each in state.thresholds]
+        thresholds = [each for state in states for each in state.written]
         quantities = accumulated.used_in([*written, *thresholds])
         outputs = checked_outputs(outputs, mesh)
         shown = [e.expression if isinstance(e, PointProbe) else e for e in outputs.values()]
         with_shown = accumulated.used_in([*written, *thresholds, *shown])
-        _check_accumulated(with_shown, functions, energy)
-        sources = [each.source * ufl.dx(mesh) for each in quantities if not each.source.ufl_shape]
+        _check_accumulated(with_shown, functions)
+        sources = [scalar * ufl.dx(mesh) for each in quantities for scalar in each.written]
         degrees = {
             each: 1 if type(load) is LoadHistory and load._is_continuous else math.inf
             for each, load in loads.items()
         }
         degrees |= dict.fromkeys([*forms.views(energy, loads), *quantities], math.inf)
-        coupled, estimates = coupling(states)
+        coupled, estimates = coupling(states, energy, carriers)
         degrees |= {f: math.inf for each in estimates for f in (each.value, each.heading)}
-        solved = energy + coupled if coupled else energy
+        solved = solved + coupled if coupled else solved
+        helpers = [each.anchor for each in carriers]
+        helpers += [each.slope for each in quantities if type(each) is accumulated.History]
+        degrees |= dict.fromkeys(helpers, math.inf)
         derivatives = Derivatives(solved, unknowns, {time: 1, **degrees}, ranks)
         source = MetricSource(metric, functions, [time, *loads, *fields, *quantities], ranks)
+        if source.factors is None and states[0].surface:
+            raise uneven_metric()
         tables = [load.corners for load in loads.values() if isinstance(load, LoadHistory)]
         timed = [each for each in probes.values() if not isinstance(each, ufl.Form | ValueAt)]
         has_fields = any(isinstance(each, fem.Function) for each in loads)
@@ -137,7 +145,7 @@ class FormProblem(Problem):
             metric=source,
             probes=compiled,
             outputs=outputs,
-            signals=Signals([*written, *sources], [time, *loads], timed, prescribed),
+            signals=Signals([*written, *sources, *thresholds], [time, *loads], timed, prescribed),
             corners=checked_corners(itertools.chain(checked_corners(corners), *tables)),
         )
         self._initial: list[Vector] = []
@@ -255,12 +263,15 @@ def _check_fields(fields: list[fem.Function], states: int) -> None:
             )
 
 
-def _check_energy(energy: Any, fields: list[fem.Function]) -> None:
+def _check_form(energy: Any) -> None:
     if not isinstance(energy, ufl.Form) or energy.arguments():
         raise InputError(
             "The energy is not a scalar UFL form. Multiply it by a measure such as dx, and use no "
             "test or trial function in it."
         )
+
+
+def _check_energy(energy: ufl.Form, fields: list[fem.Function]) -> None:
     for field in fields:
         if field not in energy.coefficients():
             raise InputError(
@@ -291,18 +302,12 @@ def _checked_loads(time: Any, loads: Any, fields: list[fem.Function]) -> dict[An
     return dict(loads)
 
 
-def _check_accumulated(
-    quantities: list[accumulated.Accumulated], states: list[fem.Function], energy: ufl.Form
-) -> None:
+def _check_accumulated(quantities: list[accumulated.History], states: list[fem.Function]) -> None:
     for each in quantities:
-        if isinstance(each, accumulated.PathLength):
-            if not any(each.source is state for state in states):
-                raise InputError("A PathLength is not that of a state. Give it one of the states.")
-            if forms.uses(energy, [each]):
-                raise InputError(
-                    "The energy depends on a PathLength, and its derivative there would be lost. "
-                    "Put that derivative into the threshold, as in Norm(k + H * length)."
-                )
+        if isinstance(each, accumulated.PathLength) and not any(each.source is z for z in states):
+            raise InputError("A PathLength is not that of a state. Give it one of the states.")
+        if each.function_space.mesh is not states[0].function_space.mesh:
+            raise InputError("A history is on another mesh than the state. Use one mesh.")
 
 
 def _after_condensation(

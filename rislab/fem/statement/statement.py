@@ -11,7 +11,7 @@ from rislab.fem.assembly.derivatives import Derivatives
 from rislab.fem.assembly.load_samples import Signals
 from rislab.fem.assembly.matrices import BlockSource
 from rislab.fem.assembly.unknowns import Unknowns
-from rislab.fem.statement.accumulated import Accumulated
+from rislab.fem.statement.accumulated import History
 from rislab.fem.statement.conditions import Condition
 from rislab.fem.statement.coupling import Estimate
 from rislab.fem.statement.metric import MetricSource
@@ -31,7 +31,7 @@ class Statement:
     time: fem.Constant
     loads: dict[Any, Callable[..., Any]]
     conditions: list[Condition]
-    accumulated: list[Accumulated]
+    accumulated: list[History]
     """First those that bear on the curve, and then those that only the outputs show."""
     only_shown: int
     estimates: list[Estimate]
@@ -45,6 +45,6 @@ class Statement:
     corners: Vector
 
     @property
-    def bearing(self) -> list[Accumulated]:
+    def bearing(self) -> list[History]:
         """The accumulated quantities that bear on the curve."""
         return self.accumulated[: len(self.accumulated) - self.only_shown]

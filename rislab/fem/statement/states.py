@@ -16,8 +16,9 @@ from rislab.fem.assembly import forms
 from rislab.fem.assembly.unknowns import Group, Unknowns, lives_on_cells, width_of
 from rislab.fem.assembly.vectors import LinearForm
 from rislab.fem.ranks import MpiRanks
-from rislab.fem.statement.accumulated import Accumulated, PathLength
-from rislab.system.dissipation import Norm, bounded_norm, check_model
+from rislab.fem.statement.accumulated import History, of_state
+from rislab.fem.statement.surfaces import StatedSurface, Yield
+from rislab.system.dissipation import L1, Norm, Projection, bounded_norm, check_model
 from rislab.system.ranks import Vector
 
 _STAND_IN, _ENDLESS = 1e150, 1e100  # for infinity, and what is left of it in any unit of volume
@@ -49,10 +50,8 @@ class Threshold:
 
     varies = False
 
-    def __init__(
-        self, value: Any, sign: int, state: "State", loads: Collection[Any], fields: Collection[Any]
-    ) -> None:
-        """`sign` is that of the state's move. It may depend on the `fields`, and not on `loads`."""
+    def __init__(self, value: Any, sign: int, state: "State", changing: Collection[Any]) -> None:
+        """`sign` is that of the state's move. `changing` are the time, the loads and the fields."""
         self.given, self._state = value, state
         self.is_infinite = isinstance(value, float) and value == np.inf
         self.written: ufl.Form | None = None
@@ -70,28 +69,23 @@ class Threshold:
             raise InputError(
                 "Dissipation on a boundary or an interface needs a P1 state. Give one."
             )
-        if forms.uses(value, loads):
-            raise InputError(
-                "The dissipation threshold depends on time or a load, which the method does not "
-                "allow. It may depend on space, the fields, and a PathLength or Rises of them."
-            )
         self.written, used = value, value.coefficients()
         self._data = [f.x.array for f in used] + [each.value for each in value.constants()]
         value = ufl.replace(value, {ufl.as_ufl(np.inf): ufl.as_ufl(_STAND_IN)})
-        self.varies = forms.uses(value, fields) or any(isinstance(f, Accumulated) for f in used)
+        self.varies = forms.uses(value, changing) or any(isinstance(f, History) for f in used)
         form = forms.with_fixed_rules(forms.weighted(value, ufl.TestFunction(state.scalars)))
         self._form = LinearForm(form, state.scalars, state.ranks)
 
         # What the node's own move adds to its threshold. Newton's method takes that in.
-        own = [(f, 1) for f in used if isinstance(f, PathLength) and f.source is state.function]
+        own = [(f, f.slope) for f in used if of_state(f, state.function)]
         own += [(f, sign) for f in used if f is state.function and not f.ufl_shape]
         if own and not form.empty():
             one = fem.Function(state.scalars)
             one.x.array[:] = 1.0
-            slopes = (each * ufl.derivative(form, f, one) for f, each in own)
+            slopes = (ufl.derivative(form, f, each * one) for f, each in own)
             slope = expand_derivatives(functools.reduce(operator.add, slopes))
             # A power law has no finite slope at zero, and would spoil its whole cell.
-            slope = ufl.replace(slope, {f: f + 1 / _STAND_IN**2 for f, _ in own})
+            slope = ufl.replace(slope, {f: f + 1 / _STAND_IN**2 for f, _ in own if not f.ufl_shape})
             self._slope = LinearForm(slope, state.scalars, state.ranks)
 
     def assemble(self, mass: Vector) -> Vector:
@@ -139,16 +133,33 @@ class State:
         )
         mass = forms.with_fixed_rules(ufl.TestFunction(self.scalars) * ufl.dx)
         self.mass = LinearForm(mass, self.scalars, ranks)
-        self.has_norm = isinstance(dissipation, Norm) and width_of(function) > 1
-        if isinstance(dissipation, Norm):
-            if dissipation.block is not None:
-                raise InputError("block belongs to problems in R^n. On a mesh, leave it out.")
-            if self.has_norm and any(each is not None for each in bounds):
-                raise bounded_norm()
-            sides = [dissipation.threshold] * (1 if self.has_norm else 2)
+        is_norm = isinstance(dissipation, Norm)
+        self.has_surface = width_of(function) > 1 if is_norm else not isinstance(dissipation, L1)
+        """Whether the components of a node share one stable set."""
+        if getattr(dissipation, "block", None) is not None:
+            raise InputError("block belongs to problems in R^n. On a mesh, leave it out.")
+        if self.has_surface and any(each is not None for each in bounds):
+            raise bounded_norm()
+        changing, sides = [*loads, *unknowns.fields], []
+        self.surface: StatedSurface | None = None
+        if isinstance(dissipation, Yield | Projection):
+            self.surface = StatedSurface(dissipation, function, self.scalars, changing, ranks)
+        elif is_norm:
+            sides = [dissipation.threshold] * (1 if self.has_surface else 2)
         else:
             sides = [dissipation.up, dissipation.down]
         self.thresholds = [
-            Threshold(side, sign, self, loads, unknowns.fields)
+            Threshold(side, sign, self, changing)
             for side, sign in zip(sides, (1, -1), strict=False)
         ]
+
+    @property
+    def written(self) -> list[ufl.Form]:
+        """All UFL in its dissipation."""
+        if self.surface:
+            return self.surface.written
+        return [each.written for each in self.thresholds if each.written is not None]
+
+    @property
+    def varies(self) -> bool:
+        return self.surface.varies if self.surface else any(each.varies for each in self.thresholds)
