@@ -23,7 +23,7 @@ class Front:
     """Of one solve."""
 
     def __init__(self, problem: Subproblem, tangent: Tangent) -> None:
-        self._problem, self._tangent = problem, tangent
+        self.problem, self._tangent = problem, tangent
         self._give = 0.0  # in the units of the tangent
         self._crawled, self._patience = 0, c.FRONT_PATIENCE
 
@@ -33,12 +33,12 @@ class Front:
         if self._crawled < self._patience:
             return False
         # States on cells have a slack. They do not drag their neighbours.
-        self._woken: Mask = ~plan.free & (now.residual != 0) & (self._problem.slack == 0)
-        return self._problem.ranks.sum(np.count_nonzero(self._woken))[0] > 0
+        self._woken: Mask = ~plan.free & (now.residual != 0) & (self.problem.slack == 0)
+        return self.problem.ranks.sum(np.count_nonzero(self._woken))[0] > 0
 
     def carried(self, now: Iterate, stiffness: Vector, waiting: Mask) -> Iterate:
         """`now`, unless a longer move of the front is lower. It changes the Jacobian."""
-        problem, force = self._problem, now.gradient + now.multiplier * now.normal
+        problem, force = self.problem, now.gradient + now.multiplier * now.normal
         self._give = self._give or self._greatest(now.residual / stiffness)
         give = self._give * self._tangent.unit
 
@@ -78,7 +78,7 @@ class Front:
 
     def _step(self, now: Iterate, plan: Linearisation, stiffness: Vector) -> Vector:
         """Newton's, or none if the solver breaks down."""
-        problem, tangent = self._problem, self._tangent
+        problem, tangent = self.problem, self._tangent
         scale = tangent.unit * plan.free
         diagonal = np.where(plan.free, (plan.hardening + problem.slack * stiffness) * scale**2, 1.0)
         tangent.set_jacobian(problem.metric, now.multiplier, scale, diagonal, plan.blocks)
@@ -88,4 +88,4 @@ class Front:
     def _greatest(self, move: Vector) -> float:
         """On the front."""
         sizes = np.abs(move / self._tangent.unit)[self._woken]
-        return self._problem.ranks.max(float(sizes.max(initial=0.0)))
+        return self.problem.ranks.max(float(sizes.max(initial=0.0)))

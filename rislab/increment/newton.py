@@ -6,6 +6,7 @@ tolerance depends on the user's units.
 """
 
 import math
+from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Protocol
 
@@ -32,13 +33,19 @@ class Local(Protocol):
     ) -> Iterate: ...
 
 
+type Follow = Callable[[Iterate], Subproblem]
+"""Gives the subproblem with the history and the thresholds of an iterate."""
+
+
 class Descent:
     """The solve of one subproblem. It ends on a stationary point no higher than `rest`."""
 
     current: Iterate
     error: float  # the norm of `scaled_residual`
     border: Border | None = None
-    _once = _has_met_nan = False
+    _once = _has_met_nan = has_settled = False
+    follow: Follow | None = None
+    """With it, the subproblem follows the iterates for as long as they converge."""
     _plan: Linearisation
 
     def __init__(
@@ -54,6 +61,7 @@ class Descent:
         self._problem, self._rest, self._reduction = problem, rest, reduction
         self._unit, self._local = tangent.unit, local
         self.iterations, self.converged = 0, True
+        self._ceiling, self._setbacks = rest.objective, 0
         self._fresh = False  # whether the Hessian is that of `current`
         driving_squared, self._unbalanced = self._ranks.sum(
             rest.residual**2 @ problem.metric.inverse_diagonal, np.count_nonzero(rest.residual)
@@ -143,7 +151,7 @@ class Descent:
                 self._engine.iterate(self)
             self._tangent.stale = self._first_was_slow
         except Enough:
-            self.converged = False
+            self.converged = self.has_settled
         except StepFailure as failure:
             if self._has_met_nan:  # whatever has failed after that
                 raise StepFailure(NOT_FINITE) from failure
@@ -219,13 +227,28 @@ class Descent:
         previous_error = self.error
         self._search(*found)
         self._hasten(self.error > max(c.SLOW_CONTRACTION * previous_error, c.TOLERANCE))
+        if self.follow:
+            self._catch_up(self.follow(self.current), previous_error)
         tangent.stale = self.error > self._engine.stale_contraction * previous_error
         self._fresh = False
         if self.iterations == 0:
             self._first_was_slow = tangent.stale
         self.iterations += 1
-        if self._once:
+        if self._once or self.has_settled:
             raise Enough
+
+    def _catch_up(self, problem: Subproblem, previous_error: float) -> None:
+        self._problem = self._front.problem = problem
+        self.current = problem.at(self.current.v, self.current.on_sphere)
+        self.error, self._ceiling = self._error_of(self.current.residual), math.inf
+        self.has_settled = self.error <= c.THRESHOLD_TOLERANCE
+        self._setbacks += not self.error < previous_error / 2
+        if self._setbacks > c.FRONT_PATIENCE:
+            self.follow = None
+
+    @property
+    def problem(self) -> Subproblem:
+        return self._problem
 
     def _hasten(self, is_slow: bool) -> None:
         """Slow iterations are those of a front on its way."""
@@ -307,7 +330,7 @@ class Descent:
         problem, current = self._problem, self.current
         length = 1.0 if follows_sphere else self._length_to_sphere(step)
         to_sphere = follows_sphere or length < 1
-        lowest = min(current.objective, self._rest.objective)
+        lowest = min(current.objective, self._ceiling)
         for attempt in range(c.MAX_HALVINGS):
             v = self._plan.project(current.v + length * step)
             trial = problem.at(*problem.retract(v, self._plan.limits, to_sphere))

@@ -14,7 +14,7 @@ from rislab.increment.curvature import Curvature, Examination
 from rislab.increment.distance import Distance
 from rislab.increment.fixed_point import Anderson
 from rislab.increment.local import LocalSolver
-from rislab.increment.newton import Descent
+from rislab.increment.newton import Descent, Follow
 from rislab.increment.subproblem import Iterate, Subproblem
 from rislab.increment.tangent import Tangent
 from rislab.system import constants as c
@@ -214,7 +214,11 @@ class Increment:
         return self._descend(problem, start, math.inf)[1]
 
     def _descend(
-        self, problem: Subproblem, start: Guess | Iterate, shifts: float
+        self,
+        problem: Subproblem,
+        start: Guess | Iterate,
+        shifts: float,
+        follow: Follow | None = None,
     ) -> tuple[Descent, Iterate]:
         solver, rest = self.solver, self.rest
         if problem.landscape is not self.problem.landscape and solver.energy.remembers:
@@ -223,6 +227,7 @@ class Increment:
         elif problem.dissipation is not self.problem.dissipation:
             rest = problem.at_rest(rest.energy, rest.gradient)
         descent = Descent(solver.tangent, problem, rest, self._reduction, solver.local)
+        descent.follow = follow
         try:
             if isinstance(start, Iterate):
                 return descent, descent.resume(start, shifts)
@@ -245,20 +250,30 @@ class Increment:
         v, on_sphere = (start.v, start.on_sphere) if isinstance(start, Iterate) else start
         estimate = self.rest.v if v is None else problem.retract(v, problem.limits, on_sphere)[0]
         mixer = Anderson(solver.metric.diagonal, solver.ranks)
-        for _ in range(c.MAX_ITERATIONS):
+
+        def follow(iterate: Iterate) -> Subproblem:
+            return solver.subproblem(t, origin, iterate.x).within(radius)
+
+        # Other thresholds have all their growth in the tangent, and need no following.
+        is_eager = solver.energy.remembers or bool(problem.dissipation.projected)
+        for count in range(c.MAX_ITERATIONS):
             end = problem.dissipation.box.move(origin, estimate)
             problem = solver.subproblem(t, origin, end).within(radius)
             if isinstance(start, Iterate):
                 start = problem.at(start.v, start.on_sphere)
-            descent, found = self._descend(problem, start, shifts)
-            if not descent.converged:
-                return problem, found, False
+            descent, found = self._descend(
+                problem, start, shifts, follow if is_eager and not count else None
+            )
+            if descent.has_settled or not descent.converged:
+                return descent.problem, found, descent.converged
             own = self._with_own_history(found)
             if descent.is_small(own.residual, c.THRESHOLD_TOLERANCE):
                 return problem, own, True
             is_held_wrongly = (found.v == 0) & (own.residual != 0)
             image = np.where(is_held_wrongly, estimate / c.THRESHOLD_RETREAT, found.v)
-            estimate, start = clip(mixer.next(estimate, image), *problem.limits), found
+            if descent.problem is problem:  # else the estimate has moved on
+                image = mixer.next(estimate, image)
+            estimate, start = clip(image, *problem.limits), found
         raise StepFailure("the thresholds do not settle. Check that they are continuous")
 
     def _with_own_history(self, found: Iterate) -> Iterate:

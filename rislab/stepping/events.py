@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -103,6 +104,35 @@ def snap_of(model: Model, segment: Segment) -> Vector | None:
     gradients = [gradient, *(evaluate(x + share * move)[1] for share in QUARTERS), end.gradient]
     slopes = np.array(model.ranks.sum(*(each @ move for each in gradients)))
     return move if np.diff(slopes).min() < -c.MODEL_MISFIT * np.abs(slopes).max() else None
+
+
+class Sighting(NamedTuple):
+    """Of a saddle close ahead, on the very branch that the curve is on.
+
+    Plastic flow magnifies any imperfection near a bifurcation, even one of rounding. So the curve
+    may turn off that branch just before it becomes a saddle.
+    """
+
+    t: float
+    rate: Vector
+
+    @classmethod
+    def of(cls, model: Model, segment: Segment, last_rate: Vector) -> "Sighting | None":
+        rate, t = segment.change / segment.duration, segment.end.t
+        is_close = segment.duration <= c.LONGEST_EVENT * t
+        goes_on = (
+            model.metric.length(rate - last_rate, model.ranks)
+            < c.STRAIGHT_ON * segment.norm / segment.duration
+        )
+        return cls(t, rate) if is_close and goes_on else None
+
+    def turn(self, model: Model, segment: Segment) -> Vector | None:
+        """By which a step has left the branch, if it has."""
+        if not (segment.slips and segment.norm > 0 and segment.start.t < self.t):
+            return None
+        along = segment.duration * self.rate
+        gap, way = (model.metric.length(v, model.ranks) for v in (segment.change - along, along))
+        return segment.change - along if gap > c.TURNED_OFF * way else None
 
 
 def wakes_a_state(model: Model, before: Vector, now: Vector) -> bool:

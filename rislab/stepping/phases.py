@@ -32,6 +32,7 @@ class Adaptive(Scheme):
         super().bind(model)
         self._snap_solver: Solver | None = None
         self._mode: Vector | None = None  # of the bifurcation that is to be left
+        self._sighting: events.Sighting | None = None
         self._estimator = Estimator(model, self._settings.rtol, self.course)
 
     @property
@@ -96,6 +97,12 @@ class Adaptive(Scheme):
         segment = self._segment(start, t, self._outcome, self.tried)
         if segment.length > c.LENGTH_OVER_SIZE * (self._settings.tau_max or math.inf):
             return Rejected("tau_max", "the step is longer than tau_max allows. Raise tau_max")
+        if outcome.on_saddle and self.course.is_smooth:
+            last = self.predictor.accepted
+            sighting = events.Sighting.of(self._model, segment, last.v / last.extent)
+            self._sighting = sighting or self._sighting
+        elif self._sighting and self._outcome.mode is None:
+            self._outcome = outcome._replace(mode=self._sighting.turn(self._model, segment))
         return self._event_in(segment, self._outcome) or segment
 
     def _next_time(self) -> float:
@@ -148,7 +155,7 @@ class Adaptive(Scheme):
             return self._snap(segment, outcome.found.v)
         if is_new and course.phase != Phase.DEPART:
             departure = c.DEPARTURE * self._resolution(early, c.EVENT_BESIDE_TOL)
-            self._mode = outcome.mode
+            self._mode, self._sighting = outcome.mode, None
             self.predictor.start_afresh()
             return Event("bifurcation", early, max(early + departure / 2**course.failures, late))
         if course.speed and not self._is_brief(late):

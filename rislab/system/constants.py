@@ -91,6 +91,7 @@ EARLIEST, LONGEST_EVENT = 1e-3, 1e-2  # earlier times count as that of t_end; of
 FINE = 64  # parts, where a place or a first length need only be fine beside the whole
 LENGTH_OVER_SIZE = 3  # by which a slip may outrun the speed from which tau_max set its size
 DEPARTURE = 8  # resolutions, after which the energy can tell the two ways of a mode apart
+STRAIGHT_ON, TURNED_OFF = 0.1, 0.5  # of a rate: its change along a branch, and onto another
 INSTANT = 1e-3  # of a resolution: what is rough over so short a time is discontinuous
 SAME_TIME, SLIVER = 1e-12, 1e-9  # of t_end, and of a step: what the sum of many steps may round by
 TIME_ROUNDING = 1e-6  # of a resolution, which is itself a small difference of two times

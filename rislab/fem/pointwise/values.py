@@ -26,7 +26,8 @@ class AtNodes:
         self._is_continuous = not lives_on_cells(space.ufl_element())
         self._count = self._dofmap.index_map.size_local + self._dofmap.index_map.num_ghosts
         self._columns = [k for k, each in enumerate(scalars) if ufl.domain.extract_domains(each)]
-        self._numbers = [0.0 if k in self._columns else float(e) for k, e in enumerate(scalars)]
+        numbers = [0.0 if k in self._columns else float(each) for k, each in enumerate(scalars)]
+        self._numbers = np.tile(np.clip(numbers, -ENDLESS, ENDLESS), (self._count, 1))
         self.written = [scalars[k] for k in self._columns]
         """Those that are more than numbers."""
         if not self._columns:
@@ -46,16 +47,16 @@ class AtNodes:
         )
 
     def read(self) -> Vector:
-        """A row for each local node, ghosts too."""
-        table = np.tile(self._numbers, (self._count, 1))
-        if self._columns:
-            values, volumes = self._at_points.on(self._cells)
-            nodes = self._dofmap.list[self._cells]
-            if self._is_continuous:
-                table[:, self._columns] = self._means(nodes, values, volumes[:, :, None])
-            else:
-                table[nodes[:, :, None], self._columns] = values
-        return np.clip(table, -ENDLESS, ENDLESS)
+        """A row for each local node, ghosts too. The caller must not change it."""
+        if not self._columns:
+            return self._numbers
+        table, (values, volumes) = self._numbers.copy(), self._at_points.on(self._cells)
+        nodes, values = self._dofmap.list[self._cells], np.minimum(values, ENDLESS)
+        if self._is_continuous:
+            table[:, self._columns] = self._means(nodes, values, volumes[:, :, None])
+        else:
+            table[nodes[:, :, None], self._columns] = values
+        return table
 
     def _means(self, nodes: Any, values: Vector, volumes: Vector) -> Vector:
         vector = la.vector(self._dofmap.index_map, values.shape[2] + 1)
