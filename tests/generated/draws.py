@@ -370,7 +370,20 @@ def ductile(rng):
         yield_strain=strain,
         toughness=strain * (2 * onset - 1),  # 3 Gc / 8ℓ
         ell=rng.uniform(0.3, 2),
+        law=None,
+        modulus=0.0,
+        rate=0.0,
+        kinematic=0.0,
     )
+
+
+def hardening_ductile(rng):
+    draw = ductile(rng)
+    draw.law, strain = _pick(rng, "linear", "Voce"), draw.yield_strain
+    draw.modulus = rng.uniform(0.2, 1) * (0.1 / strain if draw.law == "linear" else 1)
+    draw.rate, draw.kinematic = _spread(rng, 0.03, 0.3, 2) / strain * (1, rng.integers(2) / 3)
+    draw.features += (draw.law, *["kinematic"] * int(draw.kinematic > 0))
+    return draw
 
 
 def truss(rng):
@@ -414,6 +427,49 @@ def solid(rng):
     for name in ("young", "strength", "kinematic", "modulus", "rate"):
         setattr(draw, name, np.full(2, getattr(draw, name)[0]))
     return draw
+
+
+def element_test(model, rng):
+    """Two uniform cells of different materials, under the same loads on xx, yy and xy, and heat."""
+    is_soil = model in ("mohr_coulomb", "drucker_prager")
+    plane = _pick(rng, "strain", "axisymmetric", "space", *["stress"] * (model != "finite"))
+    control = _pick(rng, "displacement", "mixed", *["force"] * (not is_soil))
+    strain = _spread(rng, 3e-3, 1e-2) if model == "finite" else _spread(rng, 2e-4, 1e-2)
+    young, features = rng.uniform(0.7, 1.4, 2) / strain, [plane, control]
+    data = {
+        "yield_strain": strain,
+        "young": young,
+        "poisson": rng.uniform(0.1, 0.4),
+        "strength": rng.uniform(1, 1.3, 2),
+        "expansion": strain * rng.uniform(-2, 2, 2),
+        "weakening": rng.uniform(0, 0.2),
+        "law": None if is_soil else "Voce",
+        "modulus": rng.uniform(0.5, 1, 2),
+        "rate": _spread(rng, 0.05, 0.3, 2) / strain,
+        "hill": np.repeat([0.5, 1.5], 3) * (rng.uniform(0.5, 1.5, 6) if model == "hill" else 1),
+        "axes": rng.uniform(0, 180, 2) * (plane != "axisymmetric"),
+        "back_moduli": young[:, None] * _spread(rng, 0.02, 0.3, (2, 2)) * (1, model != "hill"),
+        "fading": _spread(rng, 0.03, 1, 2) / strain * (model == "chaboche"),
+        "friction": rng.uniform(10, 40, 2),
+    }
+    data["dilatancy"] = data["friction"] * _pick(rng, 1, 0, rng.uniform(0.1, 0.9))
+    if model == "drucker_prager" and (data["dilatancy"] < data["friction"]).all():
+        features.append("non-associated")
+    if model == "hill" and plane == "axisymmetric":
+        data["hill"][0] = data["hill"][2]  # or else the radial and the hoop stress would differ
+    loads = _path(rng, 3, strain * _spread(rng, 3, 40 if model == "finite" else 15))
+    if control == "mixed":
+        loads[0] = Polyline((0.0, 1.0), (0.0, -rng.uniform(0.1, 0.5)))
+    if control == "force":  # well below the limit load, which the hardening raises
+        loads = [_history(rng, peak) for peak in rng.uniform(0.8, 1, 3) * (0.2, 1.1, 0.25)]
+    if plane == "axisymmetric":
+        loads[2] = Polyline((0.0, 1.0), (0.0, 0.0))
+    is_heated = rng.random() < 0.5
+    loads.append(_history(rng, 1.0, 2) if is_heated else Polyline((0.0, 1.0), (0.0, 0.0)))
+    forced = [control != "displacement", control == "force"]
+    forced.append(control == "force" and plane != "axisymmetric")
+    data.update(model=model, plane=plane, forced=forced, loads=loads)
+    return _finish(rng, features + ["heat"] * is_heated, convex=True, **data)
 
 
 def plate(rng):

@@ -7,6 +7,7 @@ import warnings
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from mpi4py import MPI
@@ -15,12 +16,12 @@ import numpy as np
 
 import rislab
 
-from . import comparison, conditioning, draws, models, reference, statements
+from . import comparison, conditioning, draws, materials, models, reference, statements
 
 MOST_REDRAWS = 100
 
 # A cached reference is good only for the code that made it.
-_SOURCES = (Path(module.__file__) for module in (draws, models, reference, conditioning))
+_SOURCES = (Path(module.__file__) for module in (draws, materials, models, reference, conditioning))
 _VERSION = hashlib.sha256(b"".join(map(Path.read_bytes, _SOURCES))).hexdigest()[:12]
 
 
@@ -33,9 +34,10 @@ class Family:
 
     @property
     def on_mesh(self):
-        return self.statement is not statements.array
+        return self.model is not models.Array
 
 
+_OWN, _YIELD = {"norm": statements.norm_by_projection}, {"norm": statements.norm_by_yield}
 FAMILIES = {
     "sliders": Family(draws.sliders, models.Array, statements.array, 4),
     "turning": Family(draws.turning, models.Array, statements.array, 4),
@@ -49,6 +51,17 @@ FAMILIES = {
     "damage": Family(draws.damage, models.Damage, statements.damage, 1),
     "truss": Family(draws.truss, models.Truss, statements.truss, 1),
     "ductile": Family(draws.ductile, models.Ductile, statements.ductile, 1),
+    "hardening_ductile": Family(draws.hardening_ductile, models.Ductile, statements.ductile, 1),
+    "own_turning": Family(draws.turning, models.Array, partial(statements.array, **_OWN), 1),
+    "own_point": Family(draws.point, models.point, partial(statements.point, **_OWN), 1),
+    "yield_point": Family(draws.point, models.point, partial(statements.point, **_YIELD), 1),
+    "yield_plate": Family(draws.plate, models.plate, partial(statements.plate, **_YIELD), 1),
+    **{
+        name: Family(
+            partial(draws.element_test, name), materials.ElementTest, statements.element_test, 1
+        )
+        for name in materials.LAWS
+    },
     "solid": Family(draws.solid, models.plate, statements.solid, 0),  # costly, so only by name
 }
 
@@ -93,9 +106,9 @@ def generate(name, seed, cache=None):
     path = Path(cache) / _VERSION / f"{name}-{seed}.pickle"
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)
-        partial = path.with_suffix(".partial")
-        partial.write_bytes(pickle.dumps(_generate(name, seed)))
-        partial.replace(path)
+        unfinished = path.with_suffix(".partial")
+        unfinished.write_bytes(pickle.dumps(_generate(name, seed)))
+        unfinished.replace(path)
     return pickle.loads(path.read_bytes())
 
 

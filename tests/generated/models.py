@@ -3,7 +3,9 @@
 import math
 
 import numpy as np
+from scipy.integrate import quad
 from scipy.linalg import block_diag
+from scipy.optimize import brentq
 
 from .draws import LUDWIK_EXPONENT, gain
 
@@ -292,28 +294,39 @@ class Damage(Model):
 
 class Ductile(Model):
     """The states are p and α. Damage weakens the stress and the yield stress alike, so p is that of
-    perfect plasticity, and α follows from the elastic energy and the plastic work."""
+    the sound material, and α follows from its energy and its plastic work."""
 
     def __init__(self, draw):
         strain = draw.yield_strain
         super().__init__([1, 1], 1.0, 1.0, stiffness=1.0, size=np.array([strain, 1]))
-        self.strain, self.toughness = strain, draw.toughness
+        self.strain, self.toughness, self.kinematic = strain, draw.toughness, draw.kinematic
+        self.law, self.modulus, self.rate = draw.law, draw.modulus, draw.rate
         self.probe_sizes = {"stress": 1.0, "p": strain, "alpha": 1.0, "path": strain}
 
     @staticmethod
     def _left(alpha):
         return (1 - alpha) ** 2 + 1e-6
 
+    def _sound(self, loads, p):
+        return ((loads[0] - p) ** 2 / self.strain + self.kinematic * p**2) / 2
+
     def return_map(self, loads, z, q):
-        p = np.clip(z[0], loads[0] - self.strain, loads[0] + self.strain)
-        path = q[0] + abs(p - z[0])
-        drive = (loads[0] - p) ** 2 / self.strain + 2 * path
+        stiffness = 1 / self.strain + self.kinematic
+        trial = loads[0] / self.strain - stiffness * z[0]
+
+        def excess(slip):
+            return abs(trial) - stiffness * slip - 1 - self.gained(q[0] + slip)
+
+        slip = brentq(excess, 0, abs(trial) / stiffness, xtol=1e-16) if excess(0) > 0 else 0.0
+        p, path = z[0] + math.copysign(slip, trial), q[0] + slip
+        work = path + quad(self.gained, 0, path)[0]
+        drive = 2 * (self._sound(loads, p) + work)
         alpha = max(z[1], 1 - self.toughness / max(drive, self.toughness))
-        dissipated = self._left(alpha) * path + self.toughness * alpha
+        dissipated = self._left(alpha) * work + self.toughness * alpha
         return np.array([p, alpha]), np.array([path, alpha]), dissipated
 
     def energy(self, loads, z):
-        return self.conjugate(loads, z)[0] * (loads[0] - z[0]) / 2
+        return self._left(z[1]) * self._sound(loads, z[0])
 
     def conjugate(self, loads, z):
         return self._left(z[1]) * (loads - z[0]) / self.strain

@@ -92,7 +92,8 @@ def _radial_return(model, q, trial):
 def _return_map(model, old, t, loads, guess, convex):
     """One step of backward Euler. None if no stable state is found nearby."""
     if model.return_map:
-        return Point(t, loads, *model.return_map(loads, old.z, old.q))
+        found = model.return_map(loads, old.z, old.q)
+        return found and Point(t, loads, *found)
     compliance = (1 / (model.mass * model.stiffness)).repeat(model.block)
     size, identity = model.size.repeat(model.block), np.eye(len(guess))
     least, most, move = model.lower - old.z, model.upper - old.z, guess

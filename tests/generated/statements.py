@@ -8,16 +8,18 @@ from dataclasses import dataclass
 
 from mpi4py import MPI
 
+import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
 import rislab
 from rislab import plasticity
-from rislab.fem import FormProblem, PathLength, reaction, value_at
+from rislab.fem import FormProblem, PathLength, Yield, reaction, value_at
 from rislab.plasticity import plastic_strain, tensor, von_mises
 
 from .draws import Polyline, gain
+from .materials import PROBED
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,23 @@ def _history(load, unit, duration):
     return lambda t: unit * load(t / duration)
 
 
-def array(draw):
+def onto_balls(forces, radii):
+    """What `Norm` does, as a user's own projection."""
+    lengths = np.maximum(np.linalg.norm(forces, axis=1), 1e-300)
+    shares, normals = np.minimum(radii / lengths, 1), forces / lengths[:, None]
+    along = (shares < 1)[:, None, None] * normals[:, :, None] * normals[:, None, :]
+    return shares[:, None] * forces, shares[:, None, None] * (np.eye(forces.shape[1]) - along)
+
+
+def norm_by_projection(threshold, **block):
+    return rislab.Projection(onto_balls, threshold, **block)
+
+
+def norm_by_yield(threshold):
+    return Yield(lambda force: ufl.sqrt(ufl.inner(force, force)) - threshold)
+
+
+def array(draw, norm=rislab.Norm):
     length, force = draw.units.length, draw.units.stress * draw.units.length**2
     histories = [_history(load, 1.0, draw.units.time) for load in draw.loads]
 
@@ -60,9 +78,9 @@ def array(draw):
     if draw.block == 1:
         dissipation = rislab.L1(up=force * draw.up, down=force * draw.down)
     elif len(draw.up) == 1:
-        dissipation = rislab.Norm(force * draw.up[0])
+        dissipation = norm(force * draw.up[0])
     else:
-        dissipation = rislab.Norm(force * draw.up, block=draw.block)
+        dissipation = norm(force * draw.up, block=draw.block)
     n = len(draw.start)
     probes = {f"z{i}": (lambda t, z, i=i: z[i], length) for i in range(n)}
     probes |= {f"force{i}": (lambda t, z, i=i: -gradient(t, z)[i], force) for i in {0, n - 1}}
@@ -82,9 +100,10 @@ def array(draw):
 
 
 class _Body:
-    """A mesh whose regions follow each other along x, up to `ends`."""
+    """A mesh whose regions follow each other along an axis, up to `ends`."""
 
-    def __init__(self, draw, domain, ends):
+    def __init__(self, draw, domain, ends, axis=0):
+        self.axis = axis
         self.draw, self.mesh, self.ends = draw, domain, np.asarray(ends) * draw.units.length
         self.length, self.stress = draw.units.length, draw.units.stress
         self.volume = self.length**domain.topology.dim  # the unit, not this body's
@@ -98,7 +117,7 @@ class _Body:
 
     def by_region(self, values):
         field = self.cellwise("material")
-        x = field.function_space.tabulate_dof_coordinates()[:, 0]
+        x = field.function_space.tabulate_dof_coordinates()[:, self.axis]
         field.x.array[:] = np.asarray(values)[np.searchsorted(self.ends, x)]
         return field
 
@@ -236,6 +255,8 @@ def ductile(draw):
     u, p = body.load(0, 1.0) * ufl.SpatialCoordinate(body.mesh)[0], plastic_strain(body.mesh)
     alpha = fem.Function(fem.functionspace(body.mesh, ("Lagrange", 1)), name="damage")
     young, ell = body.constant(body.stress / draw.yield_strain), draw.ell * body.length
+    modulus, rate = body.constant(body.stress * draw.modulus), body.constant(draw.rate)
+    isotropic = {"linear": modulus, "Voce": plasticity.voce(modulus, rate)}.get(draw.law, 0)
     density, dissipation = plasticity.ductile(
         u,
         p,
@@ -245,6 +266,8 @@ def ductile(draw):
         yield_stress=body.constant(body.stress),
         Gc=body.constant(8 / 3 * ell * body.stress * draw.toughness),
         ell=body.constant(ell),
+        isotropic=isotropic,
+        kinematic=body.constant(body.stress * draw.kinematic) if draw.law else 0,
     )
     body.probe("stress", ((1 - alpha) ** 2 + 1e-6) * young * (u.dx(0) - p), body.stress)
     body.probe("p", p, 1.0)
@@ -268,7 +291,7 @@ def truss(draw):
     return body.stated(density * ufl.dx, p, rislab.L1(strength))
 
 
-def point(draw):
+def point(draw, norm=rislab.Norm):
     body, n = _rod(draw, [1.0]), len(draw.loads)
     p, material = body.cellwise("p", (n,)), body.material()
     elastic, path = ufl.as_vector([body.load(i, 1.0) for i in range(n)]) - p, PathLength(p)
@@ -278,10 +301,10 @@ def point(draw):
         body.probe(f"stress{i}", material["E"] * elastic[i], body.stress)
         body.probe(f"p{i}", p[i], 1.0)
     body.probe("path", path, 1.0)
-    return body.stated(density / 2 * ufl.dx, p, rislab.Norm(threshold))
+    return body.stated(density / 2 * ufl.dx, p, norm(threshold))
 
 
-def plate(draw):
+def plate(draw, norm=rislab.Norm):
     corner = draw.units.length * np.array([draw.width, 1])
     domain = mesh.create_rectangle(
         MPI.COMM_WORLD,
@@ -305,6 +328,77 @@ def plate(draw):
         for i in range(2):
             body.hold(u.function_space.sub(i), corner[0], body.load(i, body.length))
     _probe_plane_strain(body, p, model.outputs)
+    return body.stated(density * ufl.dx, p, norm(dissipation.threshold))
+
+
+def _apart(draw):
+    """Two unit simplices that share no node, one above the other, and the corner of each node."""
+    axes = 3 if draw.plane == "space" else 2
+    corners, cell = np.eye(axes + 1)[:, 1:], ("triangle", "tetrahedron")[axes - 2]
+    points = draw.units.length * np.vstack([corners, corners + 2 * corners[2]])
+    cells = np.arange(len(points)).reshape(2, -1)
+    if MPI.COMM_WORLD.rank:
+        points, cells = points[:0], cells[:0]
+    element = ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(axes,)))
+    body = _Body(draw, mesh.create_mesh(MPI.COMM_WORLD, cells, element, points), [1.5, 3.5], 1)
+    u = fem.Function(fem.functionspace(body.mesh, ("Lagrange", 1, (axes,))), name="u")
+    body.fields.append(u)
+    return body, u, np.rint(u.function_space.tabulate_dof_coordinates() / body.length) % 2 @ [1, 2, 3]
+
+
+def _engineering_material(body, heat):
+    draw, stress = body.draw, body.stress
+    strength = body.by_region(stress * draw.strength) * (1 - body.constant(draw.weakening) * heat)
+    shared = {
+        "E": body.by_region(stress * draw.young),
+        "nu": body.constant(draw.poisson),
+        "plane": "strain" if draw.plane == "space" else draw.plane,
+        "imposed_strain": body.by_region(draw.expansion) * heat,
+    }
+    if not draw.law:
+        shared |= {"cohesion": strength, "friction_angle": body.by_region(draw.friction)}
+        if "non-associated" in draw.features:
+            shared["dilatancy_angle"] = body.by_region(draw.dilatancy)
+        return getattr(plasticity, draw.model), shared
+    shared["yield_stress"] = strength
+    shared["isotropic"] = plasticity.voce(*map(body.by_region, (stress * draw.modulus, draw.rate)))
+    moduli = [body.by_region(stress * each) for each in draw.back_moduli.T]
+    if draw.model == "hill":
+        shared |= {"coefficients": [*map(body.constant, draw.hill)], "kinematic": moduli[0]}
+        return plasticity.hill, shared | {"axes": body.by_region(draw.axes)}
+    if draw.model == "finite":
+        return von_mises, shared | {"finite": True}
+    pairs = zip(moduli, map(body.constant, draw.fading), strict=True)
+    return von_mises, shared | {"backstresses": list(pairs)}
+
+
+def element_test(draw):
+    body, u, corner_of = _apart(draw)
+    p, is_round = plastic_strain(body.mesh, dilatant=not draw.law), draw.plane == "axisymmetric"
+    function, material = _engineering_material(body, body.load(3, 1.0))
+    density, dissipation = model = function(u, p, **material)
+    weight = 2 * math.pi * ufl.SpatialCoordinate(body.mesh)[0] if is_round else 1
+
+    # A corner moves by a column of the displacement's gradient.
+    held = {(i, corner): 0.0 for i in range(len(u)) for corner in range(len(u) + 1)}
+    for index, (i, j) in enumerate([(0, 0), (1, 1), (0, 1)]):
+        held[i, j + 1] = None if draw.forced[index] else body.load(index, body.length)
+        if draw.forced[index]:
+            strain = u[i].dx(j) * (2 if is_round and not index else 1)
+            density -= weight * body.load(index, body.stress) * strain
+    for (i, corner), value in held.items():
+        if value is not None:
+            dofs = (len(u) * np.flatnonzero(corner_of == corner) + i).astype(np.int32)
+            body.bcs.append(fem.dirichletbc(value, dofs, u.function_space.sub(i)))
+
+    size, outputs = 1 / math.factorial(len(u)), model.outputs
+    for k, inside in enumerate(map(body.by_region, np.eye(2))):
+        for name, index in PROBED.items():
+            body.probe(f"{name}{k}", inside * outputs["stress"][index], body.stress, size)
+        strains = {"ex": u[0].dx(0), "ey": u[1].dx(1), "q": outputs["equivalent_plastic_strain"]}
+        for name, strain in strains.items():
+            body.probe(f"{name}{k}", inside * strain, 1.0, size)
+    body.volume *= body.length if is_round else 1
     return body.stated(density * ufl.dx, p, dissipation)
 
 

@@ -1,0 +1,131 @@
+"""Quantities that follow the increments by a user's rule."""
+
+import math
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from fem_support import on_side, unit_mesh
+from ufl import dx
+
+import rislab
+from rislab.fem import AdaptiveProblem, FormProblem, History, PathLength, Rises, reaction
+from rislab.plasticity import hill, plastic_strain, von_mises
+
+pytestmark = [pytest.mark.parallel, pytest.mark.long]
+THERE_AND_BACK = rislab.LoadHistory([0, 1, 2], [0, 3, -2])
+
+
+def slider(stated, element=("DG", 0)):
+    """A unit spring. `stated(z)` gives more energy, the threshold, and the densities of probes."""
+    domain = unit_mesh("interval", 4)
+    z = fem.Function(fem.functionspace(domain, element))
+    t, force = fem.Constant(domain, 0.0), fem.Constant(domain, 0.0)
+    stored, threshold, probes = stated(z)
+    return FormProblem(
+        (z**2 / 2 - force * z + stored) * dx,
+        z,
+        t,
+        rislab.L1(threshold),
+        loads={force: THERE_AND_BACK},
+        probes={name: each * dx for name, each in {"z": z, **probes}.items()},
+    )
+
+
+def fading(z, speed=2.0):
+    return History(z, lambda h, change, length: change - speed * length * h, name="fading")
+
+
+@pytest.mark.parametrize("element", [("DG", 0), ("P", 1)])
+def test_rules_are_integrated_along_the_path(element):
+    def stated(z):
+        travelled = History(z, lambda h, change, length: length)
+        rises = History(z**2, lambda h, change, length: (change + length) / 2)
+        known = {"PathLength": PathLength(z), "Rises": Rises(z**2)}
+        return 0, 1.0, {"fading": fading(z), "travelled": travelled, "rises": rises, **known}
+
+    end = rislab.solve(slider(stated, element), 2.0).at(t=2.0).probes
+    # It goes to 2, and back to −1.
+    assert end["fading"] == pytest.approx((1 - math.exp(-4) / 2) * math.exp(-6) - 0.5, rel=1e-6)
+    assert [end["travelled"], end["PathLength"]] == pytest.approx([5, 5])
+    assert [end["rises"], end["Rises"]] == pytest.approx([5, 5], rel=5e-3)
+
+
+def test_a_path_length_in_the_energy_hardens_as_one_in_the_threshold():
+    stored = rislab.solve(slider(lambda z: (PathLength(z) ** 2 / 4, 1.0, {})), 2.0)
+    lost = rislab.solve(slider(lambda z: (0, 1 + PathLength(z) / 2, {})), 2.0)
+    up = 2 / 1.5
+    path = up + (2 + up - 1 - up / 2) / 1.5
+    for run in (stored, lost):
+        assert run.probes["z"][-1] == pytest.approx(2 * up - path, abs=1e-3)
+    assert stored.dissipated[-1] == pytest.approx(path, rel=1e-3)
+    assert lost.dissipated[-1] == pytest.approx(path + path**2 / 4, rel=1e-3)
+
+
+def test_a_history_resumes_and_a_changed_rule_is_refused(shared_path):
+    def problem(speed):
+        return slider(lambda z: (fading(z, speed) ** 2 / 2, 1.0, {}))
+
+    settings = {"t_end": 2.0, "out": shared_path, "resume": True, "plots": False}
+    whole = rislab.solve(problem(2.0), 2.0)
+    with pytest.raises(rislab.SolveError, match="max_steps"):
+        rislab.solve(problem(2.0), max_steps=whole.steps // 2, **settings)
+    with pytest.raises(rislab.InputError, match="has changed"):
+        rislab.solve(problem(2.1), **settings)
+    resumed = rislab.solve(problem(2.0), **settings)
+    np.testing.assert_allclose(resumed.probes["z"], whole.probes["z"], atol=1e-7)
+    assert abs(whole.balance_gap[-1]) < 2e-3 * whole.dissipated[-1]
+    assert "fading" in rislab.load(shared_path).fields().array_names
+
+
+@pytest.mark.parametrize(
+    ("rule", "named"),
+    [
+        (lambda h, change, length: change**2, "depends on speed"),
+        (lambda h, change, length: 1 + length, "depends on speed"),
+        (lambda h, change: change, "rate of a history"),
+        (lambda h, change, length: ufl.as_vector([change, length]), "shape"),
+    ],
+)
+def test_a_faulty_rule_is_named(rule, named):
+    with pytest.raises(rislab.InputError, match=named):
+        History(fem.Function(fem.functionspace(unit_mesh("interval", 4), ("DG", 0))), rule)
+
+
+def gripped(domain, model=von_mises, **material):
+    """A block that is pulled and pushed on a quarter of its top."""
+    u, p = fem.Function(fem.functionspace(domain, ("P", 2, (2,)))), plastic_strain(domain)
+    space, t, pull = u.function_space, fem.Constant(domain, 0.0), fem.Constant(domain, 0.0)
+    density, dissipation = model(u, p, E=1.0, nu=0.3, yield_stress=1.0, **material)
+    facets = mesh.locate_entities_boundary(domain, 1, lambda x: (x[1] > 0.99) & (x[0] < 0.26))
+    grip = fem.dirichletbc(pull, fem.locate_dofs_topological(space.sub(1), 1, facets), space.sub(1))
+    return FormProblem(
+        density * dx,
+        p,
+        t,
+        dissipation,
+        [fem.dirichletbc(np.zeros(2), on_side(space, 1, 0), space), grip],
+        equilibrium=[u],
+        loads={pull: rislab.LoadHistory([0, 1, 2], [0, 1, -0.5])},
+        probes={"force": reaction(density * dx, u, grip)},
+    )
+
+
+@pytest.mark.parametrize(
+    "material",
+    [
+        {"backstresses": [(0.5, 1.0)]},
+        {"model": hill, "coefficients": [0.4, 0.5, 0.6, 1.5, 1.5, 1.2], "isotropic": 0.2},
+    ],
+    ids=["chaboche", "hill"],
+)
+def test_a_history_is_carried_to_finer_meshes(material):
+    def stated(domain):
+        return gripped(domain, **material)
+
+    coarse, fine = (rislab.solve(stated(unit_mesh(n=n)), 2.0, rtol=2e-2) for n in (4, 16))
+    run = rislab.solve(AdaptiveProblem(stated, unit_mesh(n=4), 1 / 16), 2.0, rtol=2e-2)
+    assert len(set(run.nodes[run.dissipated > 0])) > 1
+    assert coarse.probes["force"][-1] != pytest.approx(fine.probes["force"][-1], rel=0.03)
+    assert run.probes["force"][-1] == pytest.approx(fine.probes["force"][-1], rel=0.01)
