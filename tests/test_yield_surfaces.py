@@ -57,7 +57,10 @@ SETS = {
 
 @functools.cache
 def projection(name):
-    surface, width, _ = SETS[name]
+    return derived(*SETS[name][:2])
+
+
+def derived(surface, width):
     domain = unit_mesh("interval", 1, MPI.COMM_SELF)
     state = fem.Function(fem.functionspace(domain, ("DG", 0, (width,))))
     projector, parameters = surfaces._derived(surface, state, MpiRanks(MPI.COMM_SELF))
@@ -77,6 +80,17 @@ def test_a_derived_projection_is_the_exact_one(name, force, size):
     (found,), _ = projection(name)(force[None])
     np.testing.assert_allclose(found, exact(force), atol=1e-9 * size)
     np.testing.assert_allclose(projection(name)(found[None])[0][0], found, atol=1e-9 * size)
+
+
+@pytest.mark.parametrize("angle", [10, 20, 28, 35, 50, 70])
+def test_no_force_near_an_edge_of_a_pyramid_defeats_the_projection(angle):
+    sin, random = math.sin(math.radians(angle)), np.random.default_rng(angle)
+    surface = Yield(lambda s: (1 + sin) * s[0] - (1 - sin) * s[2] - 2 * sin, principal=True)
+    values = random.normal(size=(20_000, 3)) * 10 ** random.uniform(-1, 3, (20_000, 1))
+    values[:, 1] = values[:, 0] * (1 + 10 ** random.uniform(-12, -1, len(values)))
+    points, _ = derived(surface, 6)(values @ basis((6,)).diagonal(0, 1, 2).T)
+    least, _, most = np.linalg.eigvalsh(np.tensordot(points, basis((6,)), 1)).T
+    assert ((1 + sin) * most - (1 - sin) * least - 2 * sin).max() < 1e-6
 
 
 @pytest.mark.parametrize("name", SETS)

@@ -138,7 +138,10 @@ class Projected:
         heading = np.where(moves.any(axis=1, keepdims=True), directions(moves), self._slant)
         forces = c.PUSH * (self.stiffness * lengths(moves) + self.threshold)[:, None] * heading
         elastic = self.threshold / np.where(self.stiffness > 0, self.stiffness, np.inf)
-        reach = c.NUDGE * (lengths(moves) + elastic)
+        way = lengths(moves)
+        reach = c.NUDGE * (way + elastic)
+        # A law such as Ludwik's bends within any length, so no secant is longer than the move.
+        reach = np.where(way > 0, np.clip(way, c.TOLERANCE * elastic, reach), reach)
         return forces, np.nan_to_num(reach[:, None] * directions(self.excess(forces)))
 
     @property

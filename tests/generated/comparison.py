@@ -31,7 +31,7 @@ def read(solution, duration, energy_unit, probe_units):
         {name: solution.probes[name] / unit for name, unit in probe_units.items()},
         {name: between[name] / unit for name, unit in probe_units.items()},
         [jump.t / duration for jump in solution.jumps],
-        solution.dissipated[-1] / energy_unit,
+        (solution.dissipated[-1] + solution.released[-1]) / energy_unit,
         solution.work[-1] / energy_unit,
         -np.diff(solution.dissipated).min(initial=0) / energy_unit,
     )

@@ -62,8 +62,9 @@ static double slope_along(const Search *s, const double *step) {
   return sum;
 }
 
-/* Bisects while it overshoots, and so stops within a narrow rounding that lies on the way. */
-static int advance(Search *s, const double *step, int tries) {
+/* Bisects until the slope is within that share of the first. With a small share it stops within
+   any narrow rounding at which the way turns upwards. */
+static int advance(Search *s, const double *step, double share, int tries) {
   double start[s->n], first = slope_along(s, step), low = 0, high = 1, length = 1;
   double reach = norm(s->n, step);
   copy(s->n, start, s->q);
@@ -71,7 +72,7 @@ static int advance(Search *s, const double *step, int tries) {
     for (int i = 0; i < s->n; i++) s->q[i] = start[i] + length * step[i];
     look(s);
     double slope = isfinite(s->f[0]) ? slope_along(s, step) : NAN;
-    if (slope <= -first / 2 && (length == 1 || slope >= first / 2)) return 1;
+    if (slope <= -share * first && (length == 1 || slope >= share * first)) return 1;
     if (isfinite(slope) && (high - low) * reach <= EXACT * s->size) return 1;
     if (slope < 0) low = length;
     else high = length;
@@ -110,7 +111,7 @@ static int solve(Search *s, int bold, int iterations, int tries) {
       for (int i = 0; i < n; i++) step[i] = -a[i] - change * b[i];
     }
     s->lambda += change;
-    if (!advance(s, step, tries)) return 0;
+    if (!advance(s, step, k < bold ? 0.5 : NARROWING, tries)) return 0;
   }
   return 0;
 }
