@@ -318,5 +318,7 @@ def test_what_cannot_be_stated_is_named():
     ]:
         with pytest.raises(rislab.InputError, match=named):
             rislab.solve(FormProblem(energy, state, t, dissipation, **options), 1.0)
+    with pytest.raises(rislab.InputError, match="into the threshold"):
+        FormProblem(energy + PathLength(z) * dx, z, t, one)
     with pytest.raises(rislab.InputError, match="Give a divisor"):
         puck(circling, rislab.Norm(1.0, block=3))

@@ -7,6 +7,8 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from fem_support import on_side, unit_mesh
+from scipy.integrate import quad
+from scipy.optimize import brentq
 from ufl import dx
 
 import rislab
@@ -52,15 +54,12 @@ def test_rules_are_integrated_along_the_path(element):
     assert [end["rises"], end["Rises"]] == pytest.approx([5, 5], rel=5e-3)
 
 
-def test_a_path_length_in_the_energy_hardens_as_one_in_the_threshold():
-    stored = rislab.solve(slider(lambda z: (PathLength(z) ** 2 / 4, 1.0, {})), 2.0)
-    lost = rislab.solve(slider(lambda z: (0, 1 + PathLength(z) / 2, {})), 2.0)
-    up = 2 / 1.5
-    path = up + (2 + up - 1 - up / 2) / 1.5
-    for run in (stored, lost):
-        assert run.probes["z"][-1] == pytest.approx(2 * up - path, abs=1e-3)
-    assert stored.dissipated[-1] == pytest.approx(path, rel=1e-3)
-    assert lost.dissipated[-1] == pytest.approx(path + path**2 / 4, rel=1e-3)
+def test_a_history_in_the_energy_pushes_by_its_change_and_wears_by_its_length():
+    run = rislab.solve(slider(lambda z: (fading(z) ** 2 / 2, 1.0, {})), 1.0)
+    z = brentq(lambda z: z + (1 - math.exp(-2 * z)) / 2 - 2, 0, 2)
+    worn = quad(lambda z: (1 - math.exp(-2 * z)) ** 2 / 2, 0, z)[0]
+    assert run.probes["z"][-1] == pytest.approx(z, rel=1e-6)
+    assert [run.dissipated[-1], run.released[-1]] == pytest.approx([z, worn], rel=1e-3)
 
 
 def test_a_history_resumes_and_a_changed_rule_is_refused(shared_path):
