@@ -33,6 +33,7 @@ BENCHMARKS = {
     "release": release.compare,
     "defaults": defaults.accuracy,
     "plasticity": plasticity.compare,
+    "yield": plasticity.by_yield,
     "plastic-meshes": plasticity.meshes,
     "punch": punch.compare,
     "punch-meshes": punch.growth,

@@ -21,7 +21,7 @@ from rislab.plasticity import plastic_strain, voce, von_mises
 
 flags = parse("necking", __doc__)
 RADIUS, LENGTH = 6.413, 53.334
-cells = (1, 6) if flags.quick else (4, 24)
+cells = (2, 8) if flags.quick else (4, 24)
 
 half = mesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], [RADIUS, LENGTH / 2]], cells)
 space = fem.functionspace(half, ("Lagrange", 2, (2,)))

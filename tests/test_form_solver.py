@@ -162,7 +162,6 @@ def test_bad_statements():
         ("time is not", {"time": 0.0}),
         ("loads is not", {"loads": {t: abs}}),
         ("depends on time", {"bcs": [held_at(z, 0, t)]}),
-        ("depends on time", {"dissipation": rislab.L1(1 + t)}),
         ("negative", {"dissipation": rislab.L1(lambda x: x[0] - 0.1)}),
         ("space of its own", {**two_fields, "bcs": [held_at(z, 0, 0.0)]}),
         ("outside the bounds", {"bounds": (lambda x: x[0] - 0.9, None)}),

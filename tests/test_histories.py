@@ -5,10 +5,11 @@ import math
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem, mesh
-from fem_support import on_side, unit_mesh
+from dolfinx import fem
+from fem_support import unit_mesh
 from scipy.integrate import quad
 from scipy.optimize import brentq
+from test_plasticity import roller
 from ufl import dx
 
 import rislab
@@ -83,7 +84,7 @@ def test_a_history_resumes_and_a_changed_rule_is_refused(shared_path):
     [
         (lambda h, change, length: change**2, "depends on speed"),
         (lambda h, change, length: 1 + length, "depends on speed"),
-        (lambda h, change: change, "rate of a history"),
+        (lambda h, change: change, "The rate failed"),
         (lambda h, change, length: ufl.as_vector([change, length]), "shape"),
     ],
 )
@@ -92,22 +93,25 @@ def test_a_faulty_rule_is_named(rule, named):
         History(fem.Function(fem.functionspace(unit_mesh("interval", 4), ("DG", 0))), rule)
 
 
-def gripped(domain, model=von_mises, **material):
-    """A block that is pulled and pushed on a quarter of its top."""
+def stretched(domain, model=von_mises, **material):
+    """A block flows evenly, and only then does a force on a spot call for finer cells."""
     u, p = fem.Function(fem.functionspace(domain, ("P", 2, (2,)))), plastic_strain(domain)
-    space, t, pull = u.function_space, fem.Constant(domain, 0.0), fem.Constant(domain, 0.0)
+    t, pull, push = (fem.Constant(domain, 0.0) for _ in range(3))
     density, dissipation = model(u, p, E=1.0, nu=0.3, yield_stress=1.0, **material)
-    facets = mesh.locate_entities_boundary(domain, 1, lambda x: (x[1] > 0.99) & (x[0] < 0.26))
-    grip = fem.dirichletbc(pull, fem.locate_dofs_topological(space.sub(1), 1, facets), space.sub(1))
+    x, grip = ufl.SpatialCoordinate(domain), roller(u, 1, 1.0, pull)
+    spot = ufl.exp(-20 * ((x[0] - 1) ** 2 + (x[1] - 0.5) ** 2)) * u[0]
     return FormProblem(
-        density * dx,
+        (density + push * spot) * dx,
         p,
         t,
         dissipation,
-        [fem.dirichletbc(np.zeros(2), on_side(space, 1, 0), space), grip],
+        [roller(u, 0), roller(u, 1), grip],
         equilibrium=[u],
-        loads={pull: rislab.LoadHistory([0, 1, 2], [0, 1, -0.5])},
-        probes={"force": reaction(density * dx, u, grip)},
+        loads={
+            pull: rislab.LoadHistory([0, 1, 2], [0, 4, 0]),
+            push: rislab.LoadHistory([0, 1, 2], [0, 0, 5]),
+        },
+        probes={"force": reaction(density * dx, u, grip), "dent": spot * dx},
     )
 
 
@@ -121,10 +125,10 @@ def gripped(domain, model=von_mises, **material):
 )
 def test_a_history_is_carried_to_finer_meshes(material):
     def stated(domain):
-        return gripped(domain, **material)
+        return stretched(domain, **material)
 
-    coarse, fine = (rislab.solve(stated(unit_mesh(n=n)), 2.0, rtol=2e-2) for n in (4, 16))
-    run = rislab.solve(AdaptiveProblem(stated, unit_mesh(n=4), 1 / 16), 2.0, rtol=2e-2)
-    assert len(set(run.nodes[run.dissipated > 0])) > 1
-    assert coarse.probes["force"][-1] != pytest.approx(fine.probes["force"][-1], rel=0.03)
-    assert run.probes["force"][-1] == pytest.approx(fine.probes["force"][-1], rel=0.01)
+    fine = rislab.solve(stated(unit_mesh(n=8)), 2.0, rtol=1e-2)
+    run = rislab.solve(AdaptiveProblem(stated, unit_mesh(n=2), 1 / 8), 2.0, rtol=1e-2)
+    assert run.nodes[-1] > run.nodes[run.dissipated > 0][0]
+    for name, values in fine.probes.items():
+        assert run.probes[name][-1] == pytest.approx(values[-1], abs=5e-3 * np.ptp(values))

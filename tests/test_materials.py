@@ -49,7 +49,9 @@ def test_chaboche_in_tension_and_in_a_stable_loop():
     radius = 2.5e8 + 9e7 * (1 - np.exp(-40 * q))
     first = radius + sum(C / gamma * (1 - np.exp(-gamma * q)) for C, gamma in PAIRS)
     np.testing.assert_allclose(stress[:3], first[:3], rtol=1e-4)
-    peak = radius[-1] + sum(C / gamma * math.tanh(gamma * (q[-1] - q[-2]) / 2) for C, gamma in PAIRS)
+    peak = radius[-1] + sum(
+        C / gamma * math.tanh(gamma * (q[-1] - q[-2]) / 2) for C, gamma in PAIRS
+    )
     assert [stress[-2], -stress[-1]] == pytest.approx([peak, peak], rel=1e-3)
 
 
@@ -107,7 +109,9 @@ def test_finite_strain_peaks_where_considere_says():
     section = math.pi * 6.413**2 * (1 + found.strain[:, 1, 1]) ** 2
     force = section * found.stress[:, 0, 0]
     assert force.max() == pytest.approx(79.5e3, rel=5e-3)
-    assert found.outputs["equivalent_plastic_strain"][force.argmax()] == pytest.approx(0.122, abs=5e-3)
+    assert found.outputs["equivalent_plastic_strain"][force.argmax()] == pytest.approx(
+        0.122, abs=5e-3
+    )
 
 
 @pytest.mark.parallel
@@ -125,7 +129,11 @@ def pressed(model, comm, dilatant=False, **material):
     """A cube on three rollers, under a punch on a quarter of its top."""
     cube = unit_mesh("tetrahedron", 2, comm)
     space, t = fem.functionspace(cube, ("P", 2, (3,))), fem.Constant(cube, 0.0)
-    u, p, down = fem.Function(space), plastic_strain(cube, dilatant=dilatant), fem.Constant(cube, 0.0)
+    u, p, down = (
+        fem.Function(space),
+        plastic_strain(cube, dilatant=dilatant),
+        fem.Constant(cube, 0.0),
+    )
     density, dissipation = model(u, p, E=100.0, nu=0.3, **material)
     top = mesh.locate_entities_boundary(cube, 2, lambda x: (x[2] > 0.99) & (x[:2].max(0) < 0.51))
     punch = fem.dirichletbc(down, fem.locate_dofs_topological(space.sub(2), 2, top), space.sub(2))

@@ -98,7 +98,9 @@ def test_its_derivative_is_that_of_the_exact_one(name):
     _, width, exact = SETS[name]
     forces, changes = np.random.default_rng(1).normal(0, [[[1.5]], [[1e-6]]], (2, 200, width))
     _, derivatives = projection(name)(forces)
-    due = [np.subtract(exact(f + d), exact(f - d)) / 2 for f, d in zip(forces, changes, strict=True)]
+    due = [
+        np.subtract(exact(f + d), exact(f - d)) / 2 for f, d in zip(forces, changes, strict=True)
+    ]
     np.testing.assert_allclose(np.einsum("nij,nj->ni", derivatives, changes), due, atol=1e-10)
 
 
@@ -210,7 +212,7 @@ def test_a_changed_yield_function_is_refused_on_resume(tmp_path):
     with pytest.raises(rislab.SolveError, match="max_steps"):
         rislab.solve(springs(norm_by_yield(1.0), circling)[0], max_steps=9, **settings)
     ellipse = Yield(lambda f: sqrt(f[0] ** 2 + 1.1 * f[1] ** 2) - 1)
-    with pytest.raises(rislab.InputError, match="has changed: the dissipation"):
+    with pytest.raises(rislab.InputError, match="has changed: the thresholds"):
         rislab.solve(springs(ellipse, circling)[0], **settings)
     whole = rislab.solve(springs(norm_by_yield(1.0), circling)[0], 3.0)
     resumed = rislab.solve(springs(norm_by_yield(1.0), circling)[0], **settings)

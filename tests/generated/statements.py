@@ -343,7 +343,11 @@ def _apart(draw):
     body = _Body(draw, mesh.create_mesh(MPI.COMM_WORLD, cells, element, points), [1.5, 3.5], 1)
     u = fem.Function(fem.functionspace(body.mesh, ("Lagrange", 1, (axes,))), name="u")
     body.fields.append(u)
-    return body, u, np.rint(u.function_space.tabulate_dof_coordinates() / body.length) % 2 @ [1, 2, 3]
+    return (
+        body,
+        u,
+        np.rint(u.function_space.tabulate_dof_coordinates() / body.length) % 2 @ [1, 2, 3],
+    )
 
 
 def _engineering_material(body, heat):
