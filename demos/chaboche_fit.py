@@ -57,9 +57,8 @@ def fitted(tests: list[np.ndarray], start: np.ndarray, runs: int) -> tuple[np.nd
         """One run gives both, since it takes all nudged parameters along."""
         sets = start * np.exp([logs, *(logs + NUDGE * np.eye(len(logs)))])
         first, *nudged = np.hstack([stresses(each[:, 0], sets) for each in tests])
-        say(
-            f"Mean error over {len(first)} rows: {np.sqrt(np.mean((first - measured) ** 2)):.3f} MPa"
-        )
+        error = np.sqrt(np.mean((first - measured) ** 2))
+        say(f"Mean error over {len(first)} rows: {error:.3f} MPa")
         return first - measured, (nudged - first).T / NUDGE
 
     fit = least_squares(

@@ -14,7 +14,7 @@ IS_ROOT = announced_rank() == 0
 def parse(
     name: str, description: str | None, files: str = "", /, **switches: str
 ) -> argparse.Namespace:
-    """`switches` are a demo's own flags, each with its help. `files` is the help for its arguments."""
+    """`switches` are a demo's own flags, each with its help. `files` is that of its arguments."""
     parser = argparse.ArgumentParser(
         description=description, formatter_class=argparse.RawDescriptionHelpFormatter
     )

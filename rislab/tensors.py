@@ -44,9 +44,16 @@ def basis(shape: tuple[int, ...]) -> Vector:
     return np.array([*_DEVIATORS[: count - len(spherical)], *spherical])
 
 
+class Deviator(ufl.Constant):
+    """A force without a trace. Its tensor gets a trial `mean`, to see what would feel one."""
+
+    mean: Expression
+
+
 def tensor(p: Expression) -> Expression:
     """A plastic strain, a change of it or the force on it, as a 3 × 3 tensor."""
-    return sum(p[k] * ufl.as_matrix(each.tolist()) for k, each in enumerate(basis(p.ufl_shape)))
+    whole = sum(p[k] * ufl.as_matrix(each.tolist()) for k, each in enumerate(basis(p.ufl_shape)))
+    return whole + p.mean * ufl.Identity(3) if isinstance(p, Deviator) else whole
 
 
 def embedded(matrix: Expression, across: Expression = 0) -> Expression:

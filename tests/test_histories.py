@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from fem_support import unit_mesh
+from fem_support import integral, unit_mesh
 from scipy.integrate import quad
 from scipy.optimize import brentq
 from test_plasticity import roller
@@ -61,6 +61,45 @@ def test_a_history_in_the_energy_pushes_by_its_change_and_wears_by_its_length():
     worn = quad(lambda z: (1 - math.exp(-2 * z)) ** 2 / 2, 0, z)[0]
     assert run.probes["z"][-1] == pytest.approx(z, rel=1e-6)
     assert [run.dissipated[-1], run.released[-1]] == pytest.approx([z, worn], rel=1e-3)
+
+
+def elastic(stated, load):
+    """A bar with that strain, whose state never moves. `stated(strain, t)` gives a history."""
+    domain = unit_mesh("interval", 4)
+    z, t, strain = (
+        fem.Function(fem.functionspace(domain, ("DG", 0))),
+        *(fem.Constant(domain, 0.0) for _ in range(2)),
+    )
+    history = stated(strain + z, t)
+    energy, threshold = (strain + z) ** 2 / 2 * dx, rislab.L1(1e3 - history)
+    return FormProblem(energy, z, t, threshold, loads={strain: load}), history
+
+
+def test_no_step_passes_over_the_turn_of_a_source():
+    reversed_cycles = rislab.LoadHistory(range(8), [0, *[1, -0.7] * 3, 1])
+    problem, rises = elastic(lambda strain, t: Rises(strain**2), reversed_cycles)
+    assert rislab.solve(problem, 7.0).steps < 40
+    assert integral(rises * dx) == pytest.approx(4 + 3 * 0.49, rel=1e-3)
+
+
+def test_a_rule_may_follow_the_time():
+    def stated(strain, t):
+        return History(strain, lambda h, change, length: ufl.sin(3 * t) * change)
+
+    problem, history = elastic(stated, lambda t: 1 + t)
+    rislab.solve(problem, 1.0, tau0=1.0)
+    assert integral(history * dx) == pytest.approx((1 - math.cos(3)) / 3, abs=5e-3)
+    with pytest.raises(rislab.InputError, match="depends on speed"):
+        elastic(lambda strain, t: History(strain, lambda h, c, length: c + t * c**2), abs)
+
+
+def test_a_history_that_cannot_push_its_state_is_refused():
+    def on_cells(z):
+        cells = fem.functionspace(z.function_space.mesh, ("DG", 0))
+        return History(z, lambda h, change, length: change, space=cells) ** 2, 1.0, {}
+
+    with pytest.raises(rislab.InputError, match="Leave space out"):
+        slider(on_cells, ("P", 1))
 
 
 def test_a_history_resumes_and_a_changed_rule_is_refused(shared_path):

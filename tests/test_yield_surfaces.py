@@ -8,7 +8,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from fem_support import MPI, greatest, positions, unit_mesh
-from generated.statements import norm_by_projection, norm_by_yield
+from generated.statements import norm_by_projection, norm_by_yield, onto_balls
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import nnls
@@ -63,7 +63,7 @@ def projection(name):
 def derived(surface, width):
     domain = unit_mesh("interval", 1, MPI.COMM_SELF)
     state = fem.Function(fem.functionspace(domain, ("DG", 0, (width,))))
-    projector, parameters = surfaces._derived(surface, state, MpiRanks(MPI.COMM_SELF))
+    projector, parameters = surfaces._derived(surface, state, 0, MpiRanks(MPI.COMM_SELF))
     row = np.array([float(each) for each in parameters])
     return lambda forces: projector.with_derivatives(forces, np.tile(row, (len(forces), 1)))
 
@@ -195,6 +195,35 @@ def test_a_projection_in_rn_jumps_as_norm_does():
 def test_a_faulty_set_is_named(surface, named):
     with pytest.raises(rislab.InputError, match=named):
         rislab.solve(springs(surface, circling)[0], 2.0)
+
+
+@long
+@parallel
+def test_a_fault_that_shows_late_is_named_on_all_ranks():
+    def onto_small_balls(forces, time):
+        assert np.all(time < 1)
+        return onto_balls(forces, 1.0)
+
+    problem, _ = springs(lambda t: rislab.Projection(onto_small_balls, t), circling)
+    with pytest.raises(rislab.InputError, match="projection failed"):
+        rislab.solve(problem, 2.0)
+
+
+@long
+@parallel
+def test_a_pressure_that_the_state_cannot_feel_is_refused():
+    def cone(slope):
+        return Yield(lambda f: sqrt(inner(tensor(f), tensor(f))) + slope * ufl.tr(tensor(f)) - 1)
+
+    def solved(surface):
+        return rislab.solve(springs(surface, lambda t: [t, 0, 0], width=3)[0], 2.0)
+
+    for surface in (cone(0.02), Yield(lambda s: 1.1 * s[0] - s[2] - 1, principal=True)):
+        with pytest.raises(rislab.InputError, match="dilatant=True"):
+            solved(surface)
+    assert solved(cone(0)).dissipated[-1] == pytest.approx(1)
+    tresca = Yield(lambda s: s[0] - s[2] - 2**0.5, principal=True)
+    assert solved(tresca).dissipated[-1] == pytest.approx(1)
 
 
 def test_what_a_set_cannot_go_with_is_named():

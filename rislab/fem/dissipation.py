@@ -71,6 +71,7 @@ class FormDissipation(Dissipation):
                     "Projection. Hold all of them, or use a term in the energy."
                 )
             first = state.surface.first(mass[free], parameters[free])
+        state.surface.check_pressure(first, free, self._ranks)
         return free, first
 
     def at(self, t: float, x: Vector) -> NodalDissipation:

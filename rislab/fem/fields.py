@@ -12,11 +12,12 @@ from dolfinx import fem
 from rislab.errors import InputError, RislabError
 from rislab.fem.assembly.unknowns import width_of
 from rislab.fem.ranks import MpiRanks
-from rislab.fem.statement.accumulated import Accumulation, identity
+from rislab.fem.statement.accumulated import Accumulation, identity, of_state
+from rislab.fem.statement.bends import bend_of
 from rislab.fem.statement.statement import Statement
 from rislab.output.files import unused
 from rislab.system.energy import Point
-from rislab.system.model import OPTIONAL, Past
+from rislab.system.model import OPTIONAL, Bend, Past
 from rislab.system.ranks import Vector
 
 
@@ -78,6 +79,21 @@ class Fields(Past):
         self._unknowns.write(point.x)
         for each in self._statement.estimates:
             each.assume()
+
+    def bend(self, middle: Point, end: Point) -> Bend:
+        states = [each.function for each in self._statement.states]
+        # A state moves along the chord itself.
+        rows = {
+            k: [self._accumulation.reading(k)]
+            for k, each in enumerate(self._statement.bearing)
+            if each.has_live_parameters or not any(of_state(each, z) for z in states)
+        }
+        for point in (middle, end) if rows else ():
+            self.show(point.t, point.x)
+            for k, readings in rows.items():
+                readings.append(self._statement.accumulated[k].read())
+        bends = [Bend(), *(bend_of(readings, self._ranks) for readings in rows.values())]
+        return max(bends)._replace(drift=max(each.drift for each in bends))
 
     def commit(self, point: Point) -> None:
         if self._has_history:

@@ -17,12 +17,13 @@ class MpiRanks(Ranks):
         super().__init__()
         self.comm, self.rank, self.size = comm, comm.rank, comm.size
         self._pending: Exception | None = None
+        self._carrier = self
 
     def sum(self, *shares: Any) -> list[float]:
         if self.size == 1:
             return super().sum(*shares)
         self.work.reductions += 1
-        values = np.array([*shares, self._pending is not None], dtype=float)
+        values = np.array([*shares, self._carrier._pending is not None], dtype=float)
         self.comm.Allreduce(MPI.IN_PLACE, values)
         totals: list[float] = values.tolist()
         if totals.pop():
@@ -35,10 +36,14 @@ class MpiRanks(Ranks):
     def defer(self, error: Exception) -> None:
         if self.size == 1:
             raise error
-        self._pending = self._pending or error
+        self._carrier._pending = self._carrier._pending or error
+
+    def report_to(self, run: "MpiRanks") -> None:
+        """What a problem's compiled parts defer must travel with the reductions of its run."""
+        self._carrier = run
 
     def _raise_everywhere(self) -> None:
-        own, self._pending = self._pending, None
+        own, self._carrier._pending = self._carrier._pending, None
         report: tuple[type[RislabError], str] | None = None
         if isinstance(own, RislabError):
             report = type(own), str(own)

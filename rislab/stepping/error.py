@@ -110,7 +110,19 @@ class Estimator:
         if ratio > 1:
             return Estimate(ratio, "the state")
         readings = self._of_readings(chord, np.array(gaps))
+        if segment.duration > 0:
+            readings = self._with_histories(chord, readings)
         return readings._replace(ratio=max(readings.ratio, ratio), corrected=self._middle)
+
+    def _with_histories(self, chord: Chord, readings: Estimate) -> Estimate:
+        """A source that turns back is a peak, like a probe's."""
+        bend = self._model.history.bend(chord.points[0.5], chord.segment.end)
+        if bend.detour > self._reading_share:
+            readings = readings._replace(peak=min(readings.peak or 1.0, bend.turn))
+        # It is of third order, and the errors of all steps add up to one of second order.
+        ratio = bend.drift ** (2 / 3) / self._reading_share
+        is_worst = ratio > readings.ratio
+        return readings._replace(ratio=ratio, culprit="a history") if is_worst else readings
 
     def _widen_ranges(self, chord: Chord) -> float:
         """By what the step shows, even if it fails. Returns that of the state."""

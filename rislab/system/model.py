@@ -25,11 +25,22 @@ OPTIONAL = "shown-"
 """It begins the name of an accumulated quantity that a checkpoint need not have."""
 
 
+class Bend(NamedTuple):
+    """Of the histories' sources in a step. Each error is a share of its source's size."""
+
+    detour: float = 0.0  # the way that a source goes beyond its chord
+    turn: float = 0.5  # the share of the step at which it turns back
+    drift: float = 0.0  # from the parameters of a rule
+
+
 class Past:
-    """The accumulated quantities, at the last accepted point. This base class has none."""
+    """The histories, at the last accepted point. This base class has none."""
 
     def values(self) -> dict[str, Vector]:
         return {}
+
+    def bend(self, middle: Point, end: Point) -> Bend:
+        return Bend()
 
     def commit(self, point: Point) -> None:
         """Let them go on from there."""

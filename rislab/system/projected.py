@@ -60,6 +60,7 @@ class Projected:
         return type(self)(self.projector, *(each[nodes] for each in arrays))
 
     def before(self, moves: Vector, hardness: Vector) -> Self:
+        """The set from which these moves harden to this one, as a shift."""
         shift, stiffness = -hardness[:, None] * moves, self.stiffness + np.maximum(hardness, 0.0)
         return replace(self, shift=shift, stiffness=stiffness)
 
@@ -116,6 +117,7 @@ class Projected:
         nodes, sliding, point, k = nodes[slides], self[slides], point[slides], stiffness[slides]
         resistance, matrices = (trial - excess)[slides], _curvature(derivatives[slides], k)
         plan.force[nodes] = resistance - forces[slides]
+        # Also where no node slides, since the ranks branch on whether there are blocks.
         plan.blocks.append(Blocks(nodes, matrices))
 
         def return_map(new: Vector) -> Vector:
@@ -134,7 +136,10 @@ class Projected:
         return np.where(outside == 0, np.minimum(inside, 0.0), outside)
 
     def far_along(self, moves: Vector) -> tuple[Vector, Vector]:
-        """Forces far outside that drive these moves, or any at rest, and a slight further move."""
+        """Forces far outside that drive these moves, and a slight further move.
+
+        A node at rest gets an arbitrary direction.
+        """
         heading = np.where(moves.any(axis=1, keepdims=True), directions(moves), self._slant)
         forces = c.PUSH * (self.stiffness * lengths(moves) + self.threshold)[:, None] * heading
         elastic = self.threshold / np.where(self.stiffness > 0, self.stiffness, np.inf)

@@ -19,9 +19,9 @@ _NOWHERE = ufl.Mesh(basix.ufl.element("Lagrange", "interval", 1, shape=(1,)))
 _COMPARING = ufl.classes.Condition
 
 
-def placeholder(shape: tuple[int, ...]) -> Any:
+def placeholder(shape: tuple[int, ...], kind: type = ufl.Constant) -> Any:
     """For an argument of a user's function."""
-    return ufl.Constant(_NOWHERE, shape)
+    return kind(_NOWHERE, shape)
 
 
 def called(function: Callable[..., Any], arguments: Sequence[Any], what: str, of: str) -> Any:

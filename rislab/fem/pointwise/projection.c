@@ -136,13 +136,14 @@ static int is_convex(Search *s) {
   return factorise(s, SHARP_ENOUGH * (1 + bend));
 }
 
-static int through_roundings(Search *s, double *point, double *matrix) {
+static int through_roundings(Search *s, int is_undefined, double *point, double *matrix) {
   int n = s->n;
   double last[n], limit[n], gap = INFINITY, last_width = 0;
   copy(n, s->q, s->y);
   s->lambda = 0, *s->share = ENOUGH;
   look(s);
-  if (s->f[0] <= 0 && isnan(point[0])) return copy(n, point, s->y), 1; /* a root of rounding */
+  /* f is NaN where rounding takes the argument of a root below zero. */
+  if (s->f[0] <= 0 && is_undefined) return copy(n, point, s->y), 1;
   double way = fmin(s->f[0] / norm(n, s->f + 1) / s->size, 1);
   double width = fmax(FIRST_WIDTH * way, NARROWEST / NARROWING);
   for (int level = 0;; level++) {
@@ -187,8 +188,7 @@ int project(int64_t value, int64_t rounded, int count, int n, const double *forc
       if (matrix) differentiate(&s, matrix), faults += !is_convex(&s);
       continue;
     }
-    point[0] = isnan(f) ? NAN : point[0];
-    if (!isfinite(s.size) || !through_roundings(&s, point, matrix))
+    if (!isfinite(s.size) || !through_roundings(&s, isnan(f), point, matrix))
       for (int i = 0; i < n; i++) point[i] = NAN;
   }
   return faults;

@@ -62,6 +62,10 @@ class Rate:
         """
         random, (width, sources) = np.random.default_rng(0), self._widths
         parameters = self.parameters.read()
+        if self.parameters.written:  # one that is nil now, as the time is, may hide its term
+            parameters = np.where(
+                parameters == 0, random.uniform(size=parameters.shape), parameters
+            )
         nodes = np.linspace(0, len(parameters) - 1, _SAMPLES**2 * bool(len(values))).astype(int)
         near = values.reshape(-1, width)[nodes] + random.uniform(0, 1, (len(nodes), width))
         first, second = random.normal(size=(2, len(nodes), sources + 1))

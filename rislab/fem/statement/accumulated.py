@@ -60,6 +60,8 @@ class History(fem.Function):
         element = getattr(scalars, "ufl_element", lambda: None)()
         if element is None or scalars.value_shape or not _is_nodal(element):
             raise InputError("A history needs a scalar space that is P1, DG or a quadrature one.")
+        if not lives_on_cells(element):  # a collapsed space may number its nodes otherwise
+            scalars = fem.functionspace(scalars.mesh, element)
         shaped = basix.ufl.blocked_element(element, start.shape) if start.shape else None
         super().__init__(fem.functionspace(scalars.mesh, shaped) if shaped else scalars, name=name)
         self.x.array.reshape(-1, start.size)[:] = start.ravel()
@@ -94,6 +96,11 @@ class History(fem.Function):
     def written(self) -> list[Any]:
         """The scalars that it reads."""
         return [*components(self.source), *(self._rate.parameters.written if self._rate else ())]
+
+    @property
+    def has_live_parameters(self) -> bool:
+        """Whether its rule has more than numbers in it."""
+        return bool(self._rate and self._rate.parameters.written)
 
     def read(self) -> tuple[Vector, Vector]:
         """The source and the parameters of the rate, with a row for each local node."""
@@ -259,6 +266,11 @@ class Accumulation:
                 end, after = each.read()
                 each.x.array[:] = value
                 each.advance(end - start, before, after)
+
+    def reading(self, number: int) -> tuple[Vector, Vector]:
+        """What that history has read at the committed point."""
+        assert self._readings is not None
+        return self._readings[number]
 
     def commit(self) -> None:
         """What the fields and the quantities hold."""

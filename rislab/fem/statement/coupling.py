@@ -28,6 +28,7 @@ class Estimate:
         self.state, self.function = state, state.function
         self.value, self.heading = (fem.Function(self.function.function_space) for _ in range(2))
         forbidden = [each.is_infinite for each in state.thresholds]
+        # A node that can go only one way heads that way, even while it rests.
         self._at_rest = 0.0 if state.has_surface else float(forbidden[1]) - float(forbidden[0])
 
     def commit(self) -> None:

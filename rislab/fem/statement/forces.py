@@ -18,6 +18,13 @@ from rislab.fem.statement.accumulated import History, PathLength, of_state
 def carriers(energy: ufl.Form, states: Sequence[fem.Function]) -> list[History]:
     """The histories of states that stand in the energy."""
     found = [each for each in energy.coefficients() if any(of_state(each, z) for z in states)]
+    for each in energy.coefficients():
+        is_misplaced = type(each) is History and not each.is_on_source
+        if is_misplaced and any(each.source is z for z in states):
+            raise InputError(
+                "The energy depends on a history of a state that lives on another space, so its "
+                "force on that state would be lost. Leave space out."
+            )
     for each in found:
         if not each.has_direction:
             kind = "PathLength" if isinstance(each, PathLength) else "history of a length alone"

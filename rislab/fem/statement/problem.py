@@ -96,6 +96,7 @@ class FormProblem(Problem):
         check_size(count, mesh.topology.dim, self._comm)
 
         ranks, unknowns = self._ranks(), Unknowns(fields)
+        self._first_ranks = ranks
         states = [State(*each, unknowns, [time, *loads], ranks) for each in per_state]
         probes = checked_probes(probes)
         compiled = {name: _probe(name, each, mesh, ranks) for name, each in probes.items()}
@@ -170,6 +171,7 @@ class FormProblem(Problem):
     @contextmanager
     def _open(self) -> Iterator[Model]:
         ranks, statement = self._ranks(), self._statement
+        self._first_ranks.report_to(ranks)
         litter.make_room(statement.unknowns.mesh, litter.OF_A_RUN)
         fields = [*statement.unknowns.fields, *statement.accumulated]
         functions = [state.function for state in statement.states]

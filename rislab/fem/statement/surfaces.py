@@ -1,8 +1,10 @@
 """A dissipation that is given by its stable set, made ready for one state."""
 
 from collections.abc import Callable, Collection
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import ufl
 from dolfinx import fem
 
@@ -15,10 +17,11 @@ from rislab.fem.pointwise.projectors import Spectral, YieldProjector
 from rislab.fem.pointwise.values import AtNodes
 from rislab.fem.ranks import MpiRanks
 from rislab.fem.statement.accumulated import History, of_state
+from rislab.system import constants as c
 from rislab.system.dissipation import OnMesh, Projection
 from rislab.system.own_projection import OwnProjector
 from rislab.system.projected import Projected, Projector
-from rislab.system.ranks import Vector
+from rislab.system.ranks import Mask, Vector
 
 
 class Yield(OnMesh):
@@ -54,8 +57,9 @@ class StatedSurface:
     ) -> None:
         """`changing` are the time, the loads and the fields."""
         self._width, what = width_of(state), "The yield function"
+        self._mean = fem.Constant(scalars.mesh, 0.0)
         if isinstance(given, Yield):
-            self._projector, parameters = _derived(given, state, ranks)
+            self._projector, parameters = _derived(given, state, self._mean, ranks)
         else:
             self._projector, what = OwnProjector(given.project, ranks), "A parameter"
             parameters = [expressions.checked(each, what) for each in given.parameters]
@@ -74,16 +78,39 @@ class StatedSurface:
         stable.check()
         return stable
 
+    def check_pressure(self, stable: Projected, nodes: Mask, ranks: MpiRanks) -> None:
+        """The force on a state without a trace has no pressure, so a set must not count on one."""
+        if not any(forms.uses(each, [self._mean]) for each in self.written):
+            return
+        sizes = stable.threshold / stable.volume
+        least = min(ranks.gather(float(sizes[sizes > 0].min(initial=np.inf))))
+        trial, signatures = least / c.PUSH if least < np.inf else 1.0, []
+        for mean in (trial, -trial, 0.0):
+            self._mean.value = mean
+            parameters = self.parameters(len(nodes))[nodes]
+            signatures += [replace(stable, parameters=parameters).signature()] if mean else []
+        is_felt = np.abs(np.subtract(*signatures)) > c.NEGLIGIBLE * trial * stable.volume
+        if ranks.sum(np.count_nonzero(is_felt & (sizes * c.TOLERANCE < trial)))[0]:
+            raise InputError(
+                "The yield function depends on the pressure, but the state has no trace, so its "
+                "force has none. Make it with plastic_strain(mesh, dilatant=True)."
+            )
+
     def parameters(self, count: int) -> Vector:
         """Of the owned nodes, for what the fields hold."""
         return self._parameters.read()[:count]
 
 
-def _derived(given: Yield, state: fem.Function, ranks: MpiRanks) -> tuple[Projector, list[Any]]:
-    force = argument = formulas.placeholder((3,) if given.principal else state.ufl_shape)
+def _derived(
+    given: Yield, state: fem.Function, trial_mean: Any, ranks: MpiRanks
+) -> tuple[Projector, list[Any]]:
+    shape, is_deviator = (3,) if given.principal else state.ufl_shape, not tensors.has_trace(state)
+    kind = tensors.Deviator if is_deviator else ufl.Constant
+    force = argument = formulas.placeholder(shape, kind)
+    force.mean = trial_mean
     if given.principal:
         basis = tensors.basis(state.ufl_shape)
-        mean = 0 if tensors.has_trace(state) else sum(force) / 3
+        mean = sum(force) / 3 - trial_mean if is_deviator else 0
         greatest = ufl.max_value(ufl.max_value(force[0], force[1]), force[2])
         least = ufl.min_value(ufl.min_value(force[0], force[1]), force[2])
         values = greatest, sum(force) - greatest - least, least
