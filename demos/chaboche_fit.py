@@ -13,6 +13,7 @@ import numpy as np
 from flags import IS_ROOT, parse, say
 from matplotlib.figure import Figure
 from scipy.optimize import least_squares
+from scipy.signal import find_peaks
 
 from rislab.plasticity import material_point, voce, von_mises
 
@@ -42,47 +43,40 @@ def made_up() -> np.ndarray:
 
 
 def thinned(test: np.ndarray) -> np.ndarray:
-    """Every eighth row, and those at which the strain turns."""
-    ways = np.sign(np.diff(test[:, 0]))
-    turns = np.flatnonzero(ways[1:] != ways[:-1]) + 1
-    return test[np.union1d(turns, np.arange(0, len(test), 8))]
+    """Some 64 rows, and those at which the strain turns by more than its noise."""
+    strain = test[:, 0]
+    turns = [find_peaks(sign * strain, prominence=np.ptp(strain) / 50)[0] for sign in (1, -1)]
+    return test[np.unique(np.r_[*turns, : len(test) : max(len(test) // 64, 1)])]
 
 
-def fitted(tests: list[np.ndarray], start: np.ndarray, runs: int) -> tuple[np.ndarray, np.ndarray]:
-    """The best parameters within so many runs, and their stresses."""
-    measured = np.concatenate(tests)[:, 1]
-
-    @functools.cache
-    def misfit_and_slopes(*logs: float) -> tuple[np.ndarray, np.ndarray]:
-        """One run gives both, since it takes all nudged parameters along."""
-        sets = start * np.exp([logs, *(logs + NUDGE * np.eye(len(logs)))])
-        first, *nudged = np.hstack([stresses(each[:, 0], sets) for each in tests])
-        error = np.sqrt(np.mean((first - measured) ** 2))
-        say(f"Mean error over {len(first)} rows: {error:.3f} MPa")
-        return first - measured, (nudged - first).T / NUDGE
-
-    fit = least_squares(
-        lambda logs: misfit_and_slopes(*logs)[0],
-        np.zeros(len(start)),
-        lambda logs: misfit_and_slopes(*logs)[1],
-        ftol=1e-2,
-        max_nfev=runs,
-    )
-    return start * np.exp(fit.x), measured + fit.fun
+@functools.cache
+def misfit_and_slopes(*logs: float) -> tuple[np.ndarray, np.ndarray]:
+    """One run gives both, since it takes all nudged parameters along."""
+    sets = start * np.exp([logs, *(logs + NUDGE * np.eye(len(logs)))])
+    first, *nudged = np.hstack([stresses(each[:, 0], sets) for each in tests])
+    say(f"Mean error: {np.sqrt(np.mean((first - measured) ** 2)):.2f} MPa")
+    return first - measured, (nudged - first).T / NUDGE
 
 
-tests = [np.loadtxt(each, delimiter=",", skiprows=1) for each in flags.files] or [made_up()]
-rough, _ = fitted([thinned(each) for each in tests], np.array([*GUESS.values()]), runs=12)
-best, computed = fitted(tests, rough, runs=3)
+tables = [np.loadtxt(each, delimiter=",", skiprows=1) for each in flags.files] or [made_up()]
+tests = [thinned(each) for each in tables]
+start, measured = np.array([*GUESS.values()]), np.concatenate(tests)[:, 1]
+fit = least_squares(
+    lambda logs: misfit_and_slopes(*logs)[0],
+    np.zeros(len(start)),
+    lambda logs: misfit_and_slopes(*logs)[1],
+    ftol=1e-2,
+    max_nfev=4 if flags.quick else 7,
+)
+best, computed = start * np.exp(fit.x), measured + fit.fun
 say(*(f"{name} = {value:.5g}" for name, value in zip(GUESS, best, strict=True)))
 
 if IS_ROOT:
     figure = Figure((4.5 * len(tests) + 1.5, 4), 130, layout="constrained")
     curves = np.split(computed, np.cumsum([len(each) for each in tests])[:-1])
-    for axes, test, stress in zip(
-        figure.subplots(1, len(tests), squeeze=False)[0], tests, curves, strict=True
-    ):
-        axes.plot(*test.T, ".", color="grey", label="table")
+    panels = figure.subplots(1, len(tests), squeeze=False)[0]
+    for axes, table, test, stress in zip(panels, tables, tests, curves, strict=True):
+        axes.plot(*table.T, ".", color="grey", label="table")
         axes.plot(test[:, 0], stress, label="fit")
         axes.set(xlabel="strain", ylabel="stress (MPa)")
     axes.legend()

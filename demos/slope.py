@@ -47,8 +47,7 @@ problem = FormProblem(
 solution = rislab.solve(
     problem,
     t_end=10.0,
-    rtol=1e-2,
-    stop=lambda step: step.probes["displacement"] > 0.05,  # without it, a collapse ends the run
+    stop=lambda step: step.probes["displacement"] > 0.01,  # without it, a collapse ends the run
     out=flags.out,
     overwrite=flags.overwrite,
     progress=True,

@@ -1,5 +1,7 @@
 """The demos at their quick settings. tests/test_results.py runs the README's."""
 
+import re
+
 import numpy as np
 import pytest
 import pyvista
@@ -80,6 +82,46 @@ def test_the_plate_yields_and_never_jumps(tmp_path):
     assert run.energy[-1] - run.energy[0] + run.dissipated[-1] == pytest.approx(
         run.work[-1], abs=1e-3 * run.dissipated[-1]
     )
+
+
+def newton_iterations(run):
+    return run.counters["newton_iterations"] / run.counters["increments"]
+
+
+def test_the_vertical_cut_fails_at_its_stability_number(tmp_path):
+    run = rislab.load(demo("slope", tmp_path))
+    assert 6.69 < run.t[-1] < 6.69 * 1.05  # on a ninth of the demo's cells
+    assert newton_iterations(run) < 6
+
+
+@pytest.mark.slow
+def test_on_the_full_mesh_the_cut_is_within_three_percent(tmp_path):
+    execute("python", ROOT / "demos" / "slope.py", "--out", tmp_path)
+    assert rislab.load(tmp_path).t[-1] == pytest.approx(6.69, rel=0.03)
+
+
+def test_a_perfect_bar_necks_soon_after_its_peak(tmp_path):
+    run = rislab.load(demo("necking", tmp_path))
+    force, strain = run.probes["force"], run.fields()["equivalent_plastic_strain"]
+    assert force.max() == pytest.approx(79.5e3, rel=0.01)
+    assert 1 < run.bifurcations[0].t / run.t[force.argmax()] < 1.2
+    assert strain.max() > 1.5 * strain.min()
+    assert newton_iterations(run) < 6
+
+
+def test_each_cycle_lengthens_the_bar_by_less(tmp_path):
+    run = rislab.load(demo("ratcheting", tmp_path))
+    first, second = np.diff(run.at(t=np.arange(0.5, 3)).probes["displacement"])
+    assert first > second > 0
+    assert abs(run.balance_gap[-1]) < 0.01 * run.dissipated[-1]
+    assert newton_iterations(run) < 6
+
+
+@pytest.mark.slow
+def test_the_fit_comes_down_to_the_noise(tmp_path):
+    said = execute("python", ROOT / "demos" / "chaboche_fit.py", "--quick", "--out", tmp_path)
+    errors = [float(each) for each in re.findall(r"Mean error: (\S+)", said.stdout)]
+    assert min(errors) < 3.5 < errors[0] / 3
 
 
 def test_half_of_the_pull_out_stays(tmp_path):

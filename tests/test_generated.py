@@ -16,6 +16,7 @@ from generated.comparison import DENSE, Reading, balance_faults, compare
 from generated.conditioning import OWN_ERROR, robust_curve
 from generated.draws import Draw, Polyline, Wave
 from generated.families import FAMILIES, check, family_of, generate
+from generated.materials import LAWS
 from generated.reference import Unresolved, trace
 from scipy.optimize import brentq
 
@@ -26,22 +27,32 @@ FINE = OWN_ERROR * RTOL
 
 
 def cases(seeds, *marks):
-    for seed in seeds:
-        name = family_of(seed)
-        on_ranks = [pytest.mark.parallel] if FAMILIES[name].on_mesh and not marks else []
+    for name, seed in (
+        each if isinstance(each, tuple) else (family_of(each), each) for each in seeds
+    ):
+        on_ranks = [pytest.mark.parallel] if FAMILIES[name].on_mesh and seed < ROUND else []
         yield pytest.param(name, seed, marks=[*marks, *on_ranks], id=f"{name}-{seed}")
 
 
+ROUND = sum(family.share for family in FAMILIES.values())
+ONCE_WRONG = [("ductile", 299), ("truss", 473), ("plate", 670), ("yield_point", 0)]
+
+
 @pytest.mark.parametrize(
-    ("name", "seed"), [*cases(range(25)), *cases([*range(25, 85), 299, 473, 670], pytest.mark.long)]
+    ("name", "seed"),
+    [
+        *cases(range(0, 20, 2)),
+        *cases([*range(1, 20, 2), *range(20, ROUND), *ONCE_WRONG], pytest.mark.long),
+        *cases(range(ROUND, 3 * ROUND), pytest.mark.slow),
+    ],
 )
 def test_a_generated_problem_agrees_with_its_reference(name, seed):
     outcome = check(seed, name)
     assert not outcome.faults, str(outcome)
 
 
-def test_the_quick_share_has_every_family():
-    assert {family_of(seed) for seed in range(25)} == set(FAMILIES) - {"solid"}
+def test_the_first_round_of_seeds_has_every_family():
+    assert {family_of(seed) for seed in range(ROUND)} == set(FAMILIES) - {"solid"}
 
 
 @pytest.mark.long
@@ -62,7 +73,7 @@ def test_a_seed_gives_the_same_problem_with_and_without_the_cache(tmp_path):
 def test_the_references_import_nothing_of_rislab():
     code = (
         "import sys\n"
-        "from generated import comparison, conditioning, draws, models, reference\n"
+        "from generated import comparison, conditioning, draws, materials, models, reference\n"
         "print(*{name.split('.')[0] for name in sys.modules})"
     )
     loaded = subprocess.check_output([sys.executable, "-c", code], cwd=Path(__file__).parent)
@@ -219,7 +230,9 @@ def reading_of(curve):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in LAWS)) for name in FAMILIES]
+)
 def test_a_reference_keeps_its_curve_under_halved_steps_and_balances_its_energy(name):
     draw, curve = generate(name, 0)
     finer = trace(FAMILIES[name].model(draw), draw.loads, draw.convex, OWN_ERROR * draw.rtol / 4)

@@ -7,9 +7,11 @@ from contextlib import contextmanager
 from functools import cached_property
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from rislab.errors import InputError, RislabError
+from rislab.fem.assembly import forms
 from rislab.fem.assembly.unknowns import width_of
 from rislab.fem.ranks import MpiRanks
 from rislab.fem.statement.accumulated import Accumulation, identity, of_state
@@ -81,19 +83,25 @@ class Fields(Past):
             each.assume()
 
     def bend(self, middle: Point, end: Point) -> Bend:
-        states = [each.function for each in self._statement.states]
-        # A state moves along the chord itself.
-        rows = {
-            k: [self._accumulation.reading(k)]
-            for k, each in enumerate(self._statement.bearing)
-            if each.has_live_parameters or not any(of_state(each, z) for z in states)
-        }
+        rows = {k: [self._accumulation.reading(k)] for k in self._bending}
         for point in (middle, end) if rows else ():
             self.show(point.t, point.x)
             for k, readings in rows.items():
                 readings.append(self._statement.accumulated[k].read())
         bends = [Bend(), *(bend_of(readings, self._ranks) for readings in rows.values())]
         return max(bends)._replace(drift=max(each.drift for each in bends))
+
+    @cached_property
+    def _bending(self) -> list[int]:
+        """The histories that read more than their state, which moves along the chord itself."""
+        statement = self._statement
+        changing = [*self._unknowns.fields, statement.time, *statement.loads, *statement.bearing]
+        return [
+            k
+            for k, each in enumerate(statement.bearing)
+            if not any(of_state(each, state.function) for state in statement.states)
+            or any(forms.uses(p * ufl.dx(self._unknowns.mesh), changing) for p in each.parameters)
+        ]
 
     def commit(self, point: Point) -> None:
         if self._has_history:

@@ -95,12 +95,12 @@ class History(fem.Function):
     @property
     def written(self) -> list[Any]:
         """The scalars that it reads."""
-        return [*components(self.source), *(self._rate.parameters.written if self._rate else ())]
+        return [*components(self.source), *self.parameters]
 
     @property
-    def has_live_parameters(self) -> bool:
-        """Whether its rule has more than numbers in it."""
-        return bool(self._rate and self._rate.parameters.written)
+    def parameters(self) -> list[Any]:
+        """The scalars in its rule that are more than numbers."""
+        return self._rate.parameters.written if self._rate else []
 
     def read(self) -> tuple[Vector, Vector]:
         """The source and the parameters of the rate, with a row for each local node."""
