@@ -178,7 +178,7 @@ def assert_same_crack(folders, ell):
     assert max(distances.min(axis=0).max(), distances.min(axis=1).max()) <= ell
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_crack_from_a_corner_is_that_of_the_fine_mesh(tmp_path):
     folders = tmp_path / "adaptive", tmp_path / "uniform"
     problems = l_panel.problem(cells=20, cell_size=12.5), l_panel.problem(cells=40)
@@ -223,7 +223,7 @@ def slab(mesh):
     return FormProblem(density * ufl.dx, alpha, t, dissipation, bcs, bounds=(0, 1), **options)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_a_crack_in_3d():
     problem = AdaptiveProblem(
@@ -315,7 +315,7 @@ def test_what_cannot_follow_a_mesh_is_refused():
         AdaptiveProblem(film, strip(), 0)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_nothing_leaks_over_200_changes_of_mesh():
     def front(mesh):

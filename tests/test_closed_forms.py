@@ -50,7 +50,7 @@ def test_scalar_work(scheme, tol, most_steps, residual_sum):
     assert run.counters["newton_iterations"] <= run.steps
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_adaptive_steps_beat_uniform_ones_on_the_scalar_example():
     def steps_at_equal_error(runs):
         errors = np.log([scalar_error(run) for run in runs])

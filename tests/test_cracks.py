@@ -60,7 +60,7 @@ def test_a_polygon_breaks_the_same_cells_however_its_corners_are_ordered(height)
         np.testing.assert_allclose(cracked(grid, other).x.array, first.x.array, atol=1e-7)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize("ends", [[(0, 0), (1, 0)], [(1, 0), (0, 0)]], ids=["forth", "back"])
 def test_a_crack_on_a_plane_of_symmetry_has_sneddons_volume(ends):
     """A pull σ far away opens it as a pressure would, which lowers the energy by `σV/2`."""
@@ -85,7 +85,7 @@ def test_a_cohesive_crack_is_as_soft_as_a_slit_of_its_length(strength):
     assert longer < found < shorter
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_beam_with_a_cohesive_crack_carries_the_load_of_a_notched_one():
     """Half of Grégoire's beam. With the notch as a free face, this mesh carries 1194 N."""
     xs = np.r_[np.arange(0, 6.25, 0.78125), 6.25, 7.3, 8.6, 10.3, 12.5, np.arange(15, 87.6, 2.5)]

@@ -32,6 +32,7 @@ def test_nested_grids(tmp_path):
     assert (tmp_path / "grids.png").exists()
 
 
+@pytest.mark.slow
 def test_paper_figures(tmp_path):
     assert len(list(demo("paper_figures", tmp_path).glob("figure_*.png"))) == 5
 
@@ -45,6 +46,7 @@ def test_the_area_of_the_hysteresis_loop_is_the_energy_lost(tmp_path):
     assert np.trapezoid(field, response) == pytest.approx(lost[-1] - lost[0], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_inclusion_changes_phase_first(tmp_path):
     run = rislab.load(demo("inclusion_3d", tmp_path))
     # A delay δ costs I1 = 2δ² √volume, so the tolerance 1e-3 allows 0.04.
@@ -54,6 +56,7 @@ def test_the_inclusion_changes_phase_first(tmp_path):
     assert run.probes["in the matrix"][-1] > 0.8
 
 
+@pytest.mark.slow
 def test_the_quenched_slab_has_a_row_of_cracks(tmp_path):
     run = rislab.load(demo("quenched_slab", tmp_path))
     reader = pyvista.get_reader(tmp_path / "fields.pvd")
@@ -145,6 +148,7 @@ def broken_nodes(folder):
     return grid.points[grid["z"] > 0.9].T
 
 
+@pytest.mark.slow
 def test_the_shear_crack_curves_to_the_lower_right(tmp_path):
     run = rislab.load(demo("notched_shear", tmp_path))
     # Cells of 0.7 ℓ make the specimen a little too strong.
@@ -155,6 +159,7 @@ def test_the_shear_crack_curves_to_the_lower_right(tmp_path):
     assert x[y < 0.3].min() > 0.55
 
 
+@pytest.mark.slow
 def test_the_panel_cracks_from_its_corner_near_the_measured_load(tmp_path):
     run = rislab.load(demo("l_panel", tmp_path))
     assert run.probes["force"].max() == pytest.approx(7200, rel=0.15)
@@ -163,6 +168,7 @@ def test_the_panel_cracks_from_its_corner_near_the_measured_load(tmp_path):
     assert abs(y - 250).max() < 60  # ℓ is 44
 
 
+@pytest.mark.slow
 def test_the_slanted_crack_twists(tmp_path):
     run = rislab.load(demo("twisting_crack", tmp_path))
     assert run.probes["force"][-1] < 0.01 * run.probes["force"].max()

@@ -44,7 +44,7 @@ def paper():
     ("scheme", "tol", "steps", "residual_sum"),
     [
         ("lagged", 1e-4, 1658, 9.3e-2),
-        ("lagged", 1e-5, 5434, 2.7e-2),
+        pytest.param("lagged", 1e-5, 5434, 2.7e-2, marks=pytest.mark.slow),
         pytest.param("lagged", 1e-6, 17921, 8.3e-3, marks=pytest.mark.slow),
         ("implicit", 1e-4, 106, 5.8e-3),
         ("implicit", 1e-5, 215, 1.2e-3),

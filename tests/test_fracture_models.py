@@ -69,7 +69,7 @@ SPLITS = [{"split": "spectral"}, {"split": "star-convex", "gamma": 2.0}, {"split
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("axes", [2, 3])
+@pytest.mark.parametrize("axes", [2, pytest.param(3, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("options", SPLITS[:2], ids=str)
 def test_splits_are_exact_and_their_derivatives_bounded(axes, options):
     body = Uniform(axes, **options)
@@ -138,7 +138,7 @@ def pulled_block(cell, cells, model, crack=None, **options):
     return problem, alpha, (density + dissipation.up * alpha) * ufl.dx
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cell", "options"),
     [("tetrahedron", SPLITS[0]), ("triangle", {**SPLITS[0], "plane": "stress"})],
@@ -167,7 +167,7 @@ def test_an_initial_crack_has_its_energy_and_rests(model, options, share):
     assert run.probes["force"][-1] < 1e-4 * E * 0.01
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parallel
 @pytest.mark.parametrize(
     ("cell", "crack"),

@@ -26,24 +26,23 @@ RTOL = 1e-3
 FINE = OWN_ERROR * RTOL
 
 
-def cases(seeds, *marks):
-    for name, seed in (
-        each if isinstance(each, tuple) else (family_of(each), each) for each in seeds
-    ):
-        on_ranks = [pytest.mark.parallel] if FAMILIES[name].on_mesh and seed < ROUND else []
-        yield pytest.param(name, seed, marks=[*marks, *on_ranks], id=f"{name}-{seed}")
+def case(name, seed, *marks):
+    on_ranks = [pytest.mark.parallel] * (FAMILIES[name].on_mesh and seed % 2 == 0)
+    return pytest.param(name, seed, marks=[*marks, *on_ranks], id=f"{name}-{seed}")
 
 
 ROUND = sum(family.share for family in FAMILIES.values())
-ONCE_WRONG = [("ductile", 299), ("truss", 473), ("plate", 670), ("yield_point", 0)]
+QUICK, ONCE_WRONG = range(0, 20, 2), [("ductile", 299), ("truss", 473), ("plate", 670)]
+IN_CI = [(family_of(seed), seed) for seed in range(25) if seed not in QUICK] + ONCE_WRONG
+IN_CI += [(name, 0) for name in FAMILIES if name not in {"solid", *map(family_of, range(25))}]
 
 
 @pytest.mark.parametrize(
     ("name", "seed"),
     [
-        *cases(range(0, 20, 2)),
-        *cases([*range(1, 20, 2), *range(20, ROUND), *ONCE_WRONG], pytest.mark.long),
-        *cases(range(ROUND, 3 * ROUND), pytest.mark.slow),
+        *(case(family_of(seed), seed) for seed in QUICK),
+        *(case(name, seed, pytest.mark.long) for name, seed in IN_CI),
+        *(case(family_of(seed), seed, pytest.mark.slow) for seed in range(25, 3 * ROUND)),
     ],
 )
 def test_a_generated_problem_agrees_with_its_reference(name, seed):

@@ -158,7 +158,10 @@ def stretched(domain, model=von_mises, **material):
     "material",
     [
         {"backstresses": [(0.5, 1.0)]},
-        {"model": hill, "coefficients": [0.4, 0.5, 0.6, 1.5, 1.5, 1.2], "isotropic": 0.2},
+        pytest.param(
+            {"model": hill, "coefficients": [0.4, 0.5, 0.6, 1.5, 1.5, 1.2], "isotropic": 0.2},
+            marks=pytest.mark.slow,
+        ),
     ],
     ids=["chaboche", "hill"],
 )

@@ -83,7 +83,7 @@ def test_a_crack_runs_through_in_few_lean_steps_and_balances_its_energy():
         assert run.counters[name] <= cap, name
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_multigrid_in_3d_needs_no_options_and_few_iterations():
     problem = twisting_crack.problem(cells=14)

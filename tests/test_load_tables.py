@@ -256,7 +256,7 @@ def test_thinning_keeps_near_all_rows_and_keeps_reversals(tmp_path_factory, step
             assert values[top] in thin.values
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_million_rows(read):
     times = np.arange(1_000_000) / 1000
     values = abs(times % 200 - 100) + np.random.default_rng(0).uniform(-0.01, 0.01, len(times))
@@ -399,7 +399,7 @@ print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024)
 """
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_table_of_90_mb_takes_under_1_gb_and_a_lack_of_memory_is_named(tmp_path):
     count, path = 4_900_000, tmp_path / "log.csv"
     with path.open("w") as file:

@@ -149,6 +149,7 @@ def pressed(model, comm, dilatant=False, **material):
     )
 
 
+SLOW = pytest.mark.slow
 FRICTIONAL = {"dilatant": True, "cohesion": 0.5, "friction_angle": 20.0}
 
 
@@ -157,9 +158,11 @@ FRICTIONAL = {"dilatant": True, "cohesion": 0.5, "friction_angle": 20.0}
     ("model", "material"),
     [
         (von_mises, {"yield_stress": 1.0, "backstresses": [(20.0, 30.0)]}),
-        (von_mises, {"yield_stress": 1.0, "isotropic": 5.0, "finite": True}),
-        (hill, {"yield_stress": 1.0, "coefficients": HILL, "axes": 30.0}),
-        (mohr_coulomb, FRICTIONAL),
+        pytest.param(
+            von_mises, {"yield_stress": 1.0, "isotropic": 5.0, "finite": True}, marks=SLOW
+        ),
+        pytest.param(hill, {"yield_stress": 1.0, "coefficients": HILL, "axes": 30.0}, marks=SLOW),
+        pytest.param(mohr_coulomb, FRICTIONAL, marks=SLOW),
         (drucker_prager, {**FRICTIONAL, "dilatancy_angle": 10.0}),
     ],
     ids=["chaboche", "finite", "hill", "mohr_coulomb", "drucker_prager"],

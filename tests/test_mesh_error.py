@@ -44,7 +44,7 @@ def membrane(grid, pressure, degree=1):
     [
         ("triangle", 1, (1e-2, 1e-4)),
         ("triangle", 2, (1e-4, 1e-8)),
-        ("tetrahedron", 1, (0.5, 0.05)),
+        pytest.param("tetrahedron", 1, (0.5, 0.05), marks=pytest.mark.slow),
     ],
 )
 def test_the_estimate_is_the_true_error_and_follows_rtol(cell, degree, rtols):
@@ -82,7 +82,7 @@ def test_the_estimate_is_stored_and_a_fixed_mesh_has_none(shared_path):
     assert np.isnan(rislab.solve(pressed(unit_mesh(n=2)), 1.0).mesh_error).all()
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_body_that_moves_or_stretches_evenly_is_not_refined():
     def carried(grid):
         u, alpha, t = fields(grid)
@@ -107,7 +107,7 @@ def test_a_strip_that_its_conditions_hold_whole_still_moves():
     assert rislab.solve(problem, 1.0).dissipated[-1] == pytest.approx(3 * 8 / 12, rel=0.03)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_beam_from_four_cells_breaks_at_its_limit_load():
     """The uniform 128 × 32 has a stiffness of 11.27, and breaks at 2.62."""
 
@@ -123,7 +123,7 @@ def test_a_beam_from_four_cells_breaks_at_its_limit_load():
     assert run.probes["force"].max() == pytest.approx(2.62, rel=0.02)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("notch", "ell"), [(0.5, 1 / 64), (1 / 32, 1 / 128)], ids=["deep", "slight"]
 )
@@ -144,7 +144,7 @@ def layered(grid):
     return plate(grid, 1, 0.1, Gc=toughness)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_weak_layer_between_the_cell_centres_is_found():
     """The uniform 16 × 32 peaks at 24.76, and jumps at 0.01697."""
     run = rislab.solve(AdaptiveProblem(layered, rectangle(0.5, 1, 2, 4), 1 / 32), 0.02, rtol=1e-2)
@@ -164,7 +164,7 @@ def test_a_break_that_a_late_refinement_sets_off_is_a_jump():
     assert abs(run.balance_gap[-1]) < 0.03 * run.work[-1]
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize(("notch", "amplitude"), [(0.5, 0.6e-3), (1 / 16, 0.9e-3)])
 def test_fatigue_first_damages_in_the_cycle_of_the_fine_mesh(notch, amplitude):
     def fatigued(grid):
@@ -251,8 +251,11 @@ def spotted(kind):
 @pytest.mark.parametrize(
     "kind",
     [
-        *("pressure", "traction", "point load", "moving load", "pulsing load", "short pulse"),
-        *("threshold", "bound", "support", "pin", "initial state"),
+        *("point load", "short pulse", "threshold", "bound", "support", "pin", "initial state"),
+        *(
+            pytest.param(kind, marks=pytest.mark.slow)
+            for kind in ("pressure", "traction", "moving load", "pulsing load")
+        ),
     ],
 )
 def test_what_lies_between_the_coarse_nodes_is_found(kind):
@@ -339,7 +342,7 @@ def test_a_great_preload_does_not_hide_the_error_in_bending(times):
     assert_as_uniform(cantilever, rectangle(1, 1 / 8, 8, 1), 1 / 128, of_bending)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_cracked_plate_under_a_force_ends_at_its_collapse():
     """Newton's method fails just beyond its fold, which is no snap of the displacement."""
 
@@ -369,7 +372,7 @@ def holed(grid):
     return plate(grid, 1, 0.05)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_an_octagon_breaks_as_the_circle_does():
     def peak(problem):
         return rislab.solve(problem, 0.03, rtol=1e-2, stop=at_the_jump).probes["force"].max()
@@ -445,7 +448,7 @@ def test_a_bad_shape_is_refused(shape, named):
 
 @pytest.mark.parallel
 @pytest.mark.long
-@pytest.mark.parametrize("seed", [19, 28, 36])
+@pytest.mark.parametrize("seed", [28, *(pytest.param(k, marks=pytest.mark.slow) for k in (19, 36))])
 def test_a_generated_specimen_agrees_with_the_uniform_mesh(seed):
     """`benchmarks/specimens.py` runs fifty."""
     _, found, right = specimens.compared(seed)

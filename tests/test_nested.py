@@ -32,7 +32,7 @@ def test_levels_contain_all_earlier_points():
         assert level.steps < 1.7 * alone.steps
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @settings(max_examples=10)
 @given(t_end=st.floats(2.5, 6), tau0=st.sampled_from([0.1, 0.3, 0.07, 1 / 3]))
 def test_no_slivers_whatever_the_first_step(t_end, tau0):

@@ -64,7 +64,9 @@ CYCLE = rislab.LoadHistory([0, 1, 3, 5], [0, 0.01, -0.01, 0.012])
     ("cell", "kinematic", "isotropic", "settings"),
     [
         ("interval", 0, 0, {}),
-        ("interval", 5e3, 2e3, {"scheme": "lagged", "tau": 0.002}),
+        pytest.param(
+            "interval", 5e3, 2e3, {"scheme": "lagged", "tau": 0.002}, marks=pytest.mark.slow
+        ),
         ("hexahedron", 0, 0, {}),
         ("hexahedron", 5e3, 0, {"tau": 0.25}),
         ("tetrahedron", 0, 5e3, {}),
@@ -146,7 +148,7 @@ def test_the_thick_cylinder_ends_soon_at_its_limit_pressure():
     assert run.steps < 150
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_partly_plastic_cylinder_converges():
     *coarse, fine = (
         rislab.solve(cylinder(n), 0.74, tau=0.02).probes["opening"][-1] for n in (2, 4, 12)
@@ -154,7 +156,7 @@ def test_the_partly_plastic_cylinder_converges():
     assert abs(coarse[1] - fine) < min(abs(coarse[0] - fine) / 2, 0.01 * fine)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_hills_sphere_converges():
     """A narrow wedge of it, whose flat sides slide on stiff springs."""
     a, b, c = 1.0, 2.0, 1.5

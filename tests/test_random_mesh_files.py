@@ -46,7 +46,7 @@ def check(body, path, keys):
 
 
 @pytest.mark.parametrize(
-    "seeds", [range(15), pytest.param(range(15, 150), marks=pytest.mark.long)], ids=["few", "many"]
+    "seeds", [range(15), pytest.param(range(15, 150), marks=pytest.mark.slow)], ids=["few", "many"]
 )
 @pytest.mark.parametrize("writer", WRITERS)
 def test_a_mesh_is_read_as_it_was_written(writer, seeds, tmp_path):

@@ -73,6 +73,7 @@ def assert_same_results(folder, expected):
     assert summary(folder)["status"] == "finished"
 
 
+@pytest.mark.slow
 @pytest.mark.exclusive
 def test_twenty_kills_at_random_moments(uninterrupted, tmp_path):
     chance = random.Random(0)

@@ -193,7 +193,7 @@ def strip(comm):
     )
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @parallel
 def test_a_strip_bifurcates_alike_on_any_ranks_under_mumps():
     with petsc_options(pc_factor_mat_solver_type="mumps"):

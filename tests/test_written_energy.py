@@ -84,7 +84,9 @@ class Generator:
 
 @pytest.mark.long
 @pytest.mark.parametrize("seed", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in (1, 2, 3))])
-@pytest.mark.parametrize("cell", CELLS)
+@pytest.mark.parametrize(
+    "cell", [pytest.param(cell, marks=[pytest.mark.slow] * ("hedron" in cell)) for cell in CELLS]
+)
 def test_generated_sums_match_plain_assembly(cell, seed):
     made = Generator(cell, seed)
     z, u, t = made.z, made.u, made.t

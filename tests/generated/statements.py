@@ -388,8 +388,7 @@ def element_test(draw):
     for index, (i, j) in enumerate([(0, 0), (1, 1), (0, 1)]):
         held[i, j + 1] = None if draw.forced[index] else body.load(index, body.length)
         if draw.forced[index]:
-            strain = u[i].dx(j) * (2 if is_round and not index else 1)
-            density -= weight * body.load(index, body.stress) * strain
+            density -= weight * body.load(index, body.stress) * u[i].dx(j)
     for (i, corner), value in held.items():
         if value is not None:
             dofs = (len(u) * np.flatnonzero(corner_of == corner) + i).astype(np.int32)
