@@ -33,7 +33,7 @@ class Interrupted(RislabError):
 
 NOT_FINITE = (
     "the energy or its gradient is not finite. Check logarithms, roots and divisions in it, "
-    "and keep the state in their range with bounds"
+    "and keep the state in their range with bounds. A yield surface must keep an inside"
 )
 
 

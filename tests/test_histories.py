@@ -9,6 +9,7 @@ from dolfinx import fem
 from fem_support import integral, unit_mesh
 from scipy.integrate import quad
 from scipy.optimize import brentq
+from scipy.special import dawsn
 from test_plasticity import roller
 from ufl import dx
 
@@ -61,6 +62,12 @@ def test_a_history_in_the_energy_pushes_by_its_change_and_wears_by_its_length():
     worn = quad(lambda z: (1 - math.exp(-2 * z)) ** 2 / 2, 0, z)[0]
     assert run.probes["z"][-1] == pytest.approx(z, rel=1e-6)
     assert [run.dissipated[-1], run.released[-1]] == pytest.approx([z, worn], rel=1e-3)
+
+
+def test_a_rule_may_read_another_history():
+    run = rislab.solve(slider(lambda z: (fading(z, PathLength(z)) ** 2 / 2, 1.0, {})), 1.0)
+    z = brentq(lambda z: z + 2**0.5 * dawsn(z / 2**0.5) - 2, 0, 2)
+    assert run.probes["z"][-1] == pytest.approx(z, rel=1e-6)
 
 
 def elastic(stated, load):

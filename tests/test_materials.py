@@ -1,5 +1,6 @@
 """The engineering models against closed forms."""
 
+import functools
 import math
 
 import numpy as np
@@ -10,7 +11,7 @@ from fem_support import MPI, WORLD, bar, unit_mesh
 from test_plasticity import roller
 
 import rislab
-from rislab.fem import FormProblem, reaction
+from rislab.fem import FormProblem, Yield, reaction
 from rislab.fem.solvers import choice
 from rislab.fracture import at1
 from rislab.plasticity import (
@@ -19,6 +20,8 @@ from rislab.plasticity import (
     material_point,
     mohr_coulomb,
     plastic_strain,
+    stress,
+    tensor,
     voce,
     von_mises,
 )
@@ -93,6 +96,23 @@ def test_a_soil_in_triaxial_compression_and_at_its_apex(model, options):
     found = material_point(model, strain={"xx": [0.01], "yy": [0.011], "zz": [0.012]}, **soil)
     apex = np.multiply.outer(3.45 / np.tan(np.radians(ANGLES)), np.eye(3))
     np.testing.assert_allclose(found.stress[:, 0], apex, atol=1e-5)
+
+
+def test_a_model_may_be_a_plain_pair_such_as_a_crystal_with_twelve_slip_systems():
+    normals = np.array([(1, 1, 1), (-1, 1, 1), (1, -1, 1), (1, 1, -1)])
+    ways = np.array([(1, 1, 0), (1, -1, 0), (1, 0, 1), (1, 0, -1), (0, 1, 1), (0, 1, -1)])
+    systems = [ufl.as_matrix(np.outer(d, n) / 6**0.5) for n in normals for d in ways if n @ d == 0]
+
+    def schmid(force):
+        shears = (abs(ufl.inner(tensor(force), each)) for each in systems)
+        return functools.reduce(ufl.max_value, shears) - 1e8
+
+    def crystal(u, p):
+        strain = ufl.sym(ufl.grad(u)) - tensor(p)
+        return ufl.inner(stress(u, p, E=2e11, nu=0.3), strain) / 2, Yield(schmid)
+
+    (found,) = material_point(crystal, strain={"xx": [0.01], "yy": [-0.005], "zz": [-0.005]}).stress
+    assert found[0, 0] - found[1, 1] == pytest.approx(1e8 * 6**0.5, rel=1e-5)
 
 
 def test_finite_strain_peaks_where_considere_says():
@@ -181,12 +201,14 @@ def test_what_a_model_cannot_take_is_named():
     square = unit_mesh(n=1)
     u = fem.Function(fem.functionspace(square, ("P", 1, (2,))))
     p, dilatant = plastic_strain(square), plastic_strain(square, dilatant=True)
-    soil = {**SOIL, "friction_angle": 30.0}
+    soil, x = {**SOIL, "friction_angle": 30.0}, ufl.SpatialCoordinate(square)[0]
     for named, model, state, material in [
         ("keeps the volume", von_mises, dilatant, STEEL),
         ("changes the volume", mohr_coulomb, p, soil),
-        ("friction_angle is 90", mohr_coulomb, dilatant, soil | {"friction_angle": 90}),
-        ("dilatancy_angle is 40", drucker_prager, dilatant, soil | {"dilatancy_angle": 40}),
+        ("friction_angle is out", mohr_coulomb, dilatant, soil | {"friction_angle": 90}),
+        ("dilatancy_angle is out", drucker_prager, dilatant, soil | {"dilatancy_angle": 40}),
+        ("dilatancy_angle is out", drucker_prager, dilatant, soil | {"dilatancy_angle": 40 * x}),
+        ("cohesion is negative", mohr_coulomb, dilatant, soil | {"cohesion": x - 0.5}),
         ("backstresses is not", von_mises, p, STEEL | {"backstresses": [1.0, 2.0]}),
         ("no closed yield surface", hill, p, STEEL | {"coefficients": [1, -2, 1, 1, 1, 1]}),
         ("axes is not", hill, p, STEEL | {"coefficients": HILL, "axes": np.eye(3)}),

@@ -50,6 +50,11 @@ SETS = {
         3,
         lambda f: np.clip(f, -1, 1),
     ),
+    "box": (
+        Yield(lambda f: functools.reduce(max_value, map(abs, f)) - 1),
+        6,
+        lambda f: np.clip(f, -1, 1),
+    ),
     "cone": (Yield(lambda f: sqrt(f[0] ** 2 + f[1] ** 2) + f[2] / 2 - 1), 3, onto_cone),
     "pyramid": (Yield(lambda s: 3 * s[0] - s[2] - 2, principal=True), 6, onto_pyramid),
 }
@@ -184,6 +189,8 @@ def test_a_projection_in_rn_jumps_as_norm_does():
         (Yield(lambda f: ufl.min_value(abs(f[0]), abs(f[1])) - 1), "not convex"),
         (Yield(lambda f: 1 - inner(f, f)), "not convex"),
         (Yield(lambda f: 1 + inner(f, f)), "No projection"),
+        (Yield(lambda f: -abs(f[0] - f[1]) - 2e8), "not convex"),
+        (Yield(lambda f: f[0] < 1), "comparison"),
         (Yield(lambda f: f), "does not give a scalar"),
         (Yield(lambda f: f[5]), "yield function"),
         (Yield(lambda s: s[0] - 1, principal=True), "stands for no tensor"),
@@ -218,7 +225,8 @@ def test_a_pressure_that_the_state_cannot_feel_is_refused():
     def solved(surface):
         return rislab.solve(springs(surface, lambda t: [t, 0, 0], width=3)[0], 2.0)
 
-    for surface in (cone(0.02), Yield(lambda s: 1.1 * s[0] - s[2] - 1, principal=True)):
+    by_values = (lambda s: 1.1 * s[0] - s[2] - 1, lambda s: s[0] - 200)
+    for surface in (cone(0.02), *(Yield(f, principal=True) for f in by_values)):
         with pytest.raises(rislab.InputError, match="dilatant=True"):
             solved(surface)
     assert solved(cone(0)).dissipated[-1] == pytest.approx(1)

@@ -14,6 +14,7 @@ from rislab.increment.eigen import Accuracy, Mode, Operator, by_lanczos, by_lobp
 from rislab.increment.subproblem import Iterate, Subproblem
 from rislab.increment.tangent import Tangent
 from rislab.system import constants as c
+from rislab.system.engine import Blocks
 from rislab.system.ranks import Vector
 
 
@@ -96,6 +97,7 @@ class Examination:
         )
         self._diagonal = damping + problem.dissipation.hardness(self.iterate.v)
         self._scale = tangent.unit * self._free
+        self._blocks = [_capped(each, tangent.unit) for each in self._blocks]
         self._definite = self._set_shift(self.iterate.multiplier)
 
     def _set_shift(self, shift: float) -> bool | None:
@@ -205,3 +207,10 @@ class Examination:
             operators = self._shifted_curve, self._mass
             return by_lobpcg(start, operators, inverse, shift, accuracy, self._ranks)
         return by_lanczos(start, inverse, self._mass, shift, accuracy, self._ranks)
+
+
+def _capped(blocks: Blocks, unit: Vector) -> Blocks:
+    """R's curvature grows without bound as a move shrinks. Its rounding must not hide H."""
+    nodes, matrices = blocks
+    sizes = c.TOLERANCE * np.einsum("nii,ni->n", matrices, unit[nodes] ** 2)
+    return Blocks(nodes, matrices / np.maximum(sizes, 1.0)[:, None, None])

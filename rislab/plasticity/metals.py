@@ -23,6 +23,11 @@ type Backstresses = Sequence[tuple[Expression, Expression]]
 
 def voce(Q: Expression, b: Expression) -> Callable[[Expression], Expression]:
     """For `isotropic`: the stress gained is `Q (1 − exp(−b q))`."""
+    if any(isinstance(each, np.ndarray) and each.ndim for each in (Q, b)):
+        raise InputError(
+            "voce takes numbers or UFL. For several sets at a material point, call it within a "
+            "model of your own, whose parameters they are."
+        )
     return lambda q: Q * (1 - ufl.exp(-b * q))
 
 

@@ -109,9 +109,9 @@ def _outputs(material: Any, p: fem.Function, u: fem.Function) -> dict[str, Any]:
     """A model of the user's own may be a plain pair. Its stress is then derived."""
     if hasattr(material, "outputs"):
         return {k: v for k, v in material.outputs.items() if not isinstance(v, ufl.Form)} | {"p": p}
-    x, units = ufl.SpatialCoordinate(u.function_space.mesh), np.eye(3).tolist()
-    rows = [[ufl.derivative(material[0], u, ufl.as_vector(e) * each) for each in x] for e in units]
-    return {"stress": ufl.algorithms.expand_derivatives(ufl.as_matrix(rows)), "p": p}
+    gradient = ufl.variable(ufl.grad(u))
+    density = ufl.replace(ufl.algorithms.expand_derivatives(material[0]), {ufl.grad(u): gradient})
+    return {"stress": ufl.algorithms.expand_derivatives(ufl.diff(density, gradient)), "p": p}
 
 
 def _slanted(stress: Any) -> Any:

@@ -3,11 +3,14 @@
 import math
 from numbers import Real
 
+import numpy as np
 import ufl
 from dolfinx import fem
 
 from rislab.errors import InputError
 from rislab.fem import Yield
+from rislab.fem.assembly.unknowns import scalar_element
+from rislab.fem.pointwise.values import AtNodes
 from rislab.fracture import check_material
 from rislab.material import Material
 from rislab.plasticity.bodies import Body
@@ -63,10 +66,9 @@ def drucker_prager(
         surface = Yield(lambda force: cone(force, friction) - strength)
         return Material((body.weight * body.energy, surface))._giving(body.results)
 
-    are_numbers = all(isinstance(each, Real) for each in (dilatancy_angle, friction_angle))
-    if are_numbers and not 0 <= dilatancy_angle <= friction_angle:
+    if _least(p, dilatancy_angle) < 0 or _least(p, friction_angle - dilatancy_angle) < 0:
         raise InputError(
-            f"dilatancy_angle is {dilatancy_angle}. Give degrees from 0 up to the friction angle."
+            "dilatancy_angle is out of range. Give degrees from 0 up to the friction angle."
         )
     # The set is the flatter cone through the yield surface at the present pressure, and is cut
     # off at the apex.
@@ -90,7 +92,17 @@ def _sine_and_cosine(degrees: Expression) -> tuple[Expression, Expression]:
 def _check(body: Body, model: str, cohesion: Expression, friction_angle: Expression) -> None:
     check_material(body.nu, E=body.E)
     body.needs_trace(model)
-    if isinstance(cohesion, Real) and not 0 <= float(cohesion) < math.inf:
-        raise InputError(f"cohesion is {cohesion}. Give a value of 0 or more.")
-    if isinstance(friction_angle, Real) and not 0 <= float(friction_angle) < 90:
-        raise InputError(f"friction_angle is {friction_angle}. Give degrees from 0 to below 90.")
+    if not _least(body.p, cohesion) >= 0:
+        raise InputError("cohesion is negative or NaN. Give a value of 0 or more everywhere.")
+    if not (_least(body.p, friction_angle) >= 0 and _least(body.p, 90 - friction_angle) > 0):
+        raise InputError("friction_angle is out of range. Give degrees from 0 to below 90.")
+
+
+def _least(p: fem.Function, parameter: Expression) -> float:
+    """At the points of the state, as it stands now."""
+    if isinstance(parameter, Real):
+        return float(parameter)
+    mesh = p.function_space.mesh
+    scalar = ufl.as_ufl(parameter)
+    values = AtNodes([scalar], fem.functionspace(mesh, scalar_element(p)), "A parameter").read()
+    return float(np.min(mesh.comm.allgather(values.min(initial=np.inf))))

@@ -180,8 +180,10 @@ class Projected:
             return
         random, rows = np.random.default_rng(0), self.parameters
         for node in {0, *rows.argmin(axis=0), *rows.argmax(axis=0)}:
-            size = self.threshold[node] / self.volume[node] or 1.0
-            radii = size * np.geomspace(1 / c.PUSH, c.PUSH, c.FINE**2 // 8)[:, None]
+            # A set that has shown no size may have its fault at any.
+            size = self.threshold[node] / self.volume[node]
+            span = c.PUSH if size else c.ANY_FORCE**0.5
+            radii = (size or 1.0) * np.geomspace(1 / span, span, c.FINE**2 // 8)[:, None]
             samples = radii * random.normal(size=(len(radii), self.shift.shape[1]))
             self.projector.check(samples, np.tile(rows[node], (len(samples), 1)))
 

@@ -28,9 +28,10 @@ def called(function: Callable[..., Any], arguments: Sequence[Any], what: str, of
     """The UFL that a user's function gives."""
     try:
         expression = ufl.as_ufl(function(*arguments))
-        if isinstance(expression, ufl.core.expr.Expr) and not expression.ufl_free_indices:
+        is_value = isinstance(expression, ufl.core.expr.Expr) and not expression.ufl_free_indices
+        if is_value and not isinstance(expression, _COMPARING):
             return expression
-        raise TypeError("it is a form, or has a free index")
+        raise TypeError("it is a comparison or a form, or has a free index")
     except RislabError:
         raise
     except Exception as error:

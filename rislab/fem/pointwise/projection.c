@@ -138,7 +138,7 @@ static int is_convex(Search *s) {
 
 static int through_roundings(Search *s, int is_undefined, double *point, double *matrix) {
   int n = s->n;
-  double last[n], limit[n], gap = INFINITY, last_width = 0;
+  double last[n], limit[n], gap = INFINITY, last_width = 0, last_lambda = 0;
   copy(n, s->q, s->y);
   s->lambda = 0, *s->share = ENOUGH;
   look(s);
@@ -146,18 +146,24 @@ static int through_roundings(Search *s, int is_undefined, double *point, double 
   if (s->f[0] <= 0 && is_undefined) return copy(n, point, s->y), 1;
   double way = fmin(s->f[0] / norm(n, s->f + 1) / s->size, 1);
   double width = fmax(FIRST_WIDTH * way, NARROWEST / NARROWING);
-  for (int level = 0;; level++) {
+  for (int level = 0;;) {
     *s->share = width;
-    if (!solve(s, 8, 200, 64)) break;
-    if (matrix) differentiate(s, matrix);
-    double weight = level ? width / (last_width - width) : 0;
-    for (int i = 0; i < n; i++) limit[i] = s->q[i] + (level ? weight * (s->q[i] - last[i]) : 0);
-    if (level) gap = fmin(distance(n, limit, point), distance(n, limit, s->q)) / s->size;
-    copy(n, point, limit), copy(n, last, s->q);
-    if (width < 2 * NARROWEST || (gap <= AGREED && width <= 2 * SHARP_ENOUGH * way)) break;
-    double next = fmax(NARROWING * width, NARROWEST);
-    for (int i = 0; i < n; i++) s->q[i] = limit[i] + next / width * (s->q[i] - limit[i]);
-    last_width = width, width = next;
+    if (solve(s, 8, 200, 64)) {
+      if (matrix) differentiate(s, matrix);
+      double weight = level ? width / (last_width - width) : 0;
+      for (int i = 0; i < n; i++) limit[i] = s->q[i] + (level ? weight * (s->q[i] - last[i]) : 0);
+      if (level++) gap = fmin(distance(n, limit, point), distance(n, limit, s->q)) / s->size;
+      copy(n, point, limit), copy(n, last, s->q), last_lambda = s->lambda;
+      if (width < 2 * NARROWEST || (gap <= AGREED && width <= 2 * SHARP_ENOUGH * way)) break;
+      last_width = width, width = fmax(NARROWING * width, NARROWEST);
+    } else if (level ? last_width < 2 * width : width > 1) {
+      break;
+    } else { /* a wider rounding is nearer to one that has been solved, or to a smooth f */
+      width = level ? sqrt(width * last_width) : width / sqrt(NARROWING);
+    }
+    s->lambda = last_lambda;
+    for (int i = 0; i < n; i++)
+      s->q[i] = level ? limit[i] + width / last_width * (last[i] - limit[i]) : s->y[i];
   }
   return gap <= ENOUGH;
 }

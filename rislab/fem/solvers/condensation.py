@@ -257,7 +257,8 @@ def _are_definite(matrices: Vector) -> bool:
 def _inverted(matrices: Vector) -> tuple[Vector, int]:
     """The inverses of symmetric matrices, and how many eigenvalues are not positive."""
     if _are_definite(matrices):
-        return np.linalg.inv(matrices), 0
+        with suppress(np.linalg.LinAlgError):  # it may be singular within rounding all the same
+            return np.linalg.inv(matrices), 0
     values, vectors = np.linalg.eigh(np.nan_to_num(matrices))
     inverses = (
         vectors / np.where(values == 0, np.inf, values)[:, None, :] @ vectors.transpose(0, 2, 1)
