@@ -107,9 +107,16 @@ def test_a_perfect_bar_necks_soon_after_its_peak(tmp_path):
     run = rislab.load(demo("necking", tmp_path))
     force, strain = run.probes["force"], run.fields()["equivalent_plastic_strain"]
     assert force.max() == pytest.approx(79.5e3, rel=0.01)
-    assert 1 < run.bifurcations[0].t / run.t[force.argmax()] < 1.2
-    assert strain.max() > 1.5 * strain.min()
+    # What lies outside the neck stops flowing as that forms.
+    assert 0.122 < strain.min() < 1.2 * 0.122 < strain.max() / 2
     assert newton_iterations(run) < 6
+
+
+@pytest.mark.slow
+def test_on_the_full_mesh_the_neck_is_marked_as_a_bifurcation(tmp_path):
+    execute("python", ROOT / "demos" / "necking.py", "--out", tmp_path)
+    run = rislab.load(tmp_path)
+    assert 1 < run.bifurcations[0].t / run.t[run.probes["force"].argmax()] < 1.2
 
 
 def test_each_cycle_lengthens_the_bar_by_less(tmp_path):

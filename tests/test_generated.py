@@ -209,7 +209,8 @@ def test_reference_of_a_truss(strength):
 
 def test_reference_of_a_ductile_point():
     """In tension past yield, damage goes as 1 − α = w / (2ε − ε_y)."""
-    curve = trace(models.Ductile(Draw(yield_strain=1.0, toughness=3.0)), [ramp(5)], False, FINE)
+    draw = Draw(yield_strain=1.0, toughness=3.0, kinematic=0.0, law=None, modulus=0.0, rate=0.0)
+    curve = trace(models.Ductile(draw), [ramp(5)], False, FINE)
     assert [curve.probes[name][-1] for name in ("p", "alpha")] == pytest.approx([4, 2 / 3])
     assert curve.work[-1] == pytest.approx(1.5 + 4.5 * (1 / 3 - 1 / 9), rel=FINE)
 
