@@ -13,8 +13,7 @@ from rislab.errors import InputError
 from rislab.output import folder as results
 from rislab.output.signals import SignalWatch
 from rislab.output.solution import Solution
-from rislab.run import run
-from rislab.stepping.loop import Stepper
+from rislab.run import run, stepper_for
 from rislab.stepping.settings import Settings
 from rislab.system.curve import Step
 from rislab.system.model import Problem
@@ -26,6 +25,7 @@ class Options(TypedDict, total=False):
     """Those that `solve` explains, so that editors offer them for its siblings too."""
 
     rtol: float | None
+    period: float | None
     stability: bool | None
     stop: Callable[[Step], object] | None
     collapse: float | None
@@ -51,6 +51,7 @@ def solve(
     rtol: float | None = None,
     tau: float | None = None,
     scheme: str = "implicit",
+    period: float | None = None,
     stability: bool | None = None,
     stop: Callable[[Step], object] | None = None,
     collapse: float | None = None,
@@ -80,6 +81,7 @@ def solve(
         rtol: The error that a step may have, as a share of each quantity's range. Default: 1e-3.
         tau: The size of uniform steps.
         scheme: `"implicit"`, or the paper's `"lagged"`, which needs `tol` or `tau`.
+        period: The time after which the loads repeat. Cycles are then skipped, under `rtol`.
         stability: Whether to find the least curvature, and to leave saddles. Default: if implicit.
         stop: A function of a `Step`. The run ends after the first step for which it is true.
         collapse: A jump ends the run once the body has lost this factor of its stiffness.
@@ -165,7 +167,7 @@ def iterate(
 
     def steps() -> Iterator[Step]:
         with problem._open() as model:
-            stepper = Stepper(model, settings)
+            stepper = stepper_for(model, settings)
             yield stepper.begin()
             yield from iter(stepper.advance, None)
 

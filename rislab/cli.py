@@ -20,6 +20,7 @@ from rislab.stepping.settings import SCHEMES
 # Flags that pass straight on to `solve`.
 _OPTIONS = {
     "t_end": (float, "T", "the end time"),
+    "period": (float, "T", "the loads repeat after this time, so cycles may be skipped"),
     "tau0": (float, "X", "the first step size"),
     "tau_min": (float, "X", "stop when a step this short fails"),
     "tau_max": (float, "X", "the cap on the adaptive step size"),

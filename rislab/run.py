@@ -11,10 +11,15 @@ from rislab.output.progress import Progress
 from rislab.output.recorder import Recorder
 from rislab.output.signals import SignalWatch
 from rislab.output.solution import History, Solution
+from rislab.stepping.cycles.stepper import CycleStepper
 from rislab.stepping.loop import Stepper
 from rislab.stepping.settings import Settings
-from rislab.system.model import Problem
+from rislab.system.model import Model, Problem
 from rislab.system.ranks import Vector
+
+
+def stepper_for(model: Model, settings: Settings, grid: Vector | None = None) -> Stepper:
+    return CycleStepper(model, settings) if settings.period else Stepper(model, settings, grid)
 
 
 def run(
@@ -28,8 +33,9 @@ def run(
     started = time.perf_counter()
     with problem._open() as model:
         keep = problem._keeps_states if settings.keep_states is None else settings.keep_states
-        stepper = Stepper(model, settings, grid)
-        current = _Run(stepper, History(keep, folder), time.perf_counter() - started)
+        stepper = stepper_for(model, settings, grid)
+        history = History(keep, folder, settings.period)
+        current = _Run(stepper, history, time.perf_counter() - started)
         if folder is None:
             return current.complete(signals)
         with Recorder(folder, stepper, grid) as recorder:

@@ -41,7 +41,7 @@ class FormDissipation(Dissipation):
         self._sets = [self._first_set(*each) for each in zip(states, self.masses, strict=True)]
         super().__init__(self._assemble())
         with ranks.together():
-            self.initial.check(fields.initial)
+            self.initial.check(fields.initial_unknowns)
             if not self.initial.is_convex:
                 raise InputError(f"At the initial state {_NOT_CONVEX}.")
         self._latest: tuple[float, Vector | None, NodalDissipation] = math.nan, None, self.initial

@@ -30,9 +30,10 @@ class Fields(Past):
         self._statement, self._unknowns, self._ranks = statement, statement.unknowns, ranks
         self._time = math.nan
         self._assumed: tuple[float, Vector | None] = math.nan, None
-        self.initial = self.with_conditions(0.0, self._unknowns.read())
-        self._unknowns.write(self.initial)
+        self.initial_unknowns = self.with_conditions(0.0, self._unknowns.read())
+        self._unknowns.write(self.initial_unknowns)
         self._accumulation = Accumulation(statement.accumulated)
+        self.initial = self.values()
         self._has_history = bool(statement.accumulated or statement.estimates)
         for estimate in statement.estimates:
             estimate.commit()

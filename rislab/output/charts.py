@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +17,7 @@ from rislab.output.files import replace_file
 from rislab.system.curve import Curve
 from rislab.system.ranks import Vector
 
-COLOURS = {"stick": "#7f7f7f", "slip": "#0072b2", "jump": "#d55e00"}
+COLOURS = {"stick": "#7f7f7f", "slip": "#0072b2", "jump": "#d55e00", "skip": "#e69f00"}
 SIZE = (6.4, 4.4)
 _LOPSIDED = 10  # a ratio of time to the state's path at which the lesser no longer shows
 _PIECES = 2000  # of a line, which no eye tells from a curve
@@ -51,25 +52,53 @@ def picture(curve: Curve, name: str) -> bytes:
 
 def save_all(folder: Path, curve: Curve, tol: float | None) -> None:
     for name, chart in _charts(curve).items():
+        if name == "resolved_cycles":  # its file has a panel for each probe
+            continue
         chart(axes := _axes(), curve)
         if name == "residuals" and tol is not None:
             axes.axhline(np.log10(tol), color="black", linewidth=1, linestyle="--", label="tol")
         axes.grid(alpha=0.25)
         _legend(axes)
         replace_file(folder / f"{name}.png", _png(axes))
-    if count := len(curve.probes):
-        figure = Figure(figsize=(SIZE[0], min(1.2 + 2 * count, 100)), layout="constrained")
-        rows = figure.subplots(count, sharex=True, squeeze=False)[:, 0]
-        for axes, name in zip(rows, curve.probes, strict=True):
-            draw(axes, curve, name)
-            axes.label_outer()
-            if axes is not rows[0] and (legend := axes.get_legend()):
-                legend.remove()
-        replace_file(folder / "probes.png", _png(rows[0]))
+    if curve.probes:
+        _save_panels(folder / "probes.png", curve, [*curve.probes], draw)
+    if curve.period:
+        _save_panels(
+            folder / "resolved_cycles.png", curve, [*curve.probes] or ["energy"], _extremes
+        )
+
+
+def _save_panels(
+    path: Path, curve: Curve, names: list[str], panel: Callable[[Axes, Curve, str], None]
+) -> None:
+    figure = Figure(figsize=(SIZE[0], min(1.2 + 2 * len(names), 100)), layout="constrained")
+    rows = figure.subplots(len(names), sharex=True, squeeze=False)[:, 0]
+    for axes, name in zip(rows, names, strict=True):
+        panel(axes, curve, name)
+        axes.label_outer()
+        if axes is not rows[0] and (legend := axes.get_legend()):
+            legend.remove()
+    replace_file(path, _png(rows[0]))
+
+
+def _extremes(axes: Axes, curve: Curve, name: str) -> None:
+    """Of each resolved cycle."""
+    table = curve.cycles()
+    for end, label, colour in (("max", "greatest", "#cc79a7"), ("min", "least", "#009e73")):
+        values = table[f"{name} {end}"]
+        axes.plot(table["cycle"], values, ".-", lw=0.8, markersize=3, color=colour, label=label)
+    axes.set_xlabel("cycle")
+    axes.set_ylabel(name, parse_math=False)
+    axes.grid(alpha=0.25)
+    _legend(axes)
 
 
 def _charts(curve: Curve) -> dict[str, Callable[[Axes, Curve], None]]:
-    charts = {"time": _time, "step_sizes": _step_sizes, "residuals": _residuals, "energy": _energy}
+    charts: dict[str, Callable[[Axes, Curve], None]] = {"time": _time, "step_sizes": _step_sizes}
+    charts |= {"residuals": _residuals, "energy": _energy}
+    if curve.period:
+        shown = "force" if "force" in curve.probes else next(iter(curve.probes), "energy")
+        charts["resolved_cycles"] = partial(_extremes, name=shown)
     has_both = main_chart(curve) == "force_displacement"
     return charts | ({"force_displacement": _force_displacement} if has_both else {})
 
@@ -108,7 +137,8 @@ def _residuals(axes: Axes, curve: Curve) -> None:
 
 def _within_steps(curve: Curve, values: Vector) -> Vector:
     """On straight lines, with a row for each step, from its start to its end."""
-    shares = np.linspace(0, 1, 1 + int(np.clip(_PIECES // max(curve.steps, 1), 1, 16)))
+    least = 2 if curve.period else 1  # or a line would join the ends of a skip
+    shares = np.linspace(0, 1, 1 + int(np.clip(_PIECES // max(curve.steps, 1), least, 16)))
     rows = values[:-1, None] + shares * np.diff(values)[:, None]
     rows[:, -1] = values[1:]
     return np.minimum(rows, values[-1]) if values is curve.s else rows
@@ -120,7 +150,8 @@ def _energy(axes: Axes, curve: Curve) -> None:
 
     along, stored = within(_along(axes, curve)).ravel(), curve.at(s=within(curve.s)).energy
     # What the energy bends within a step, the loads have put in or the jump has released.
-    bend, jumps = stored - within(curve.energy), (curve.regime[1:] == "jump")[:, None]
+    bend = np.nan_to_num(stored - within(curve.energy))
+    jumps = (curve.regime[1:] == "jump")[:, None]
     for label, values in {
         "stored": stored - curve.energy[0],
         "dissipated": within(curve.dissipated),
@@ -144,7 +175,7 @@ def _by_regime(axes: Axes, curve: Curve, x: Vector, y: Vector) -> None:
     """`x` and `y` have a row for each step."""
     for regime, colour in COLOURS.items():
         chosen = curve.regime[1:] == regime
-        if chosen.any():
+        if chosen.any() and not np.isnan(y[chosen]).any(axis=1).all():
             gap = np.full(chosen.sum(), np.nan)
             pieces = [np.column_stack([v[chosen], gap]).ravel() for v in (x, y)]
             axes.plot(*pieces, color=colour, linewidth=2, solid_capstyle="round", label=regime)

@@ -16,11 +16,11 @@ import numpy as np
 from rislab.output.files import damaged, read_json, replace_file, write_json, writing
 from rislab.output.migration import course_of
 from rislab.stepping.course import Course
-from rislab.system.model import OPTIONAL, Model
+from rislab.system.model import OF, OPTIONAL, Model
 from rislab.system.ranks import Indices, Ranks, Vector
 
 FOLDER = "checkpoint"
-FORMAT_VERSION = 7
+FORMAT_VERSION = 8
 _MANIFEST = "manifest.json"
 _MESH = "mesh-"
 
@@ -86,6 +86,10 @@ def read_pieces(folder: Path, manifest: dict[str, Any], ranks: Ranks) -> list[di
     return pieces
 
 
+def _own_keys(name: str) -> str:
+    return f"keys-{name.rpartition(OF)[2]}"
+
+
 def read_vectors(
     folder: Path, manifest: dict[str, Any], keys: dict[str, Indices]
 ) -> dict[str, Vector]:
@@ -95,13 +99,13 @@ def read_vectors(
     for name in manifest["parts"]:
         with _part(folder / FOLDER / name) as part:
             keys = {k: own for k, own in keys.items() if k in part.files or OPTIONAL not in k}
-            wanted = (k for k in part.files if OPTIONAL not in k or f"keys-{k}" in keys)
+            wanted = (k for k in part.files if OPTIONAL not in k or _own_keys(k) in keys)
             shared = {
                 kind: np.intersect1d(own, part[kind], assume_unique=True, return_indices=True)
                 for kind, own in keys.items()
             }
             for key in {key for key in wanted if not key.startswith(_MESH)} - keys.keys():
-                kind = f"keys-{key}" if f"keys-{key}" in keys else "keys"
+                kind = _own_keys(key) if _own_keys(key) in keys else "keys"
                 _, mine, theirs = shared[kind]
                 vectors.setdefault(key, np.zeros(len(keys[kind])))[mine] = part[key][theirs]
         found += sum(len(each[0]) for each in shared.values())

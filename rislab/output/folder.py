@@ -18,8 +18,8 @@ from rislab.system.ranks import Ranks
 
 # All that `overwrite` may delete. The checkpoint goes first, so that it never outlives its rows.
 _OURS = (
-    *(checkpoint.FOLDER, table.STEPS, table.STATES, table.BULGES, summary.NAME),
-    *(frames.INDEX, frames.FOLDER),
+    *(checkpoint.FOLDER, table.STEPS, table.STATES, table.BULGES, table.CYCLES),
+    *(summary.NAME, frames.INDEX, frames.FOLDER),
     *(*(f"{name}.png" for name in CHARTS), FINAL_FIELD, ANIMATION),
 )
 
@@ -112,7 +112,9 @@ def read_solution(folder: Path) -> Solution:
         remedy = f"Give one of its levels, such as {inner[0]}" if inner else "Give a run's folder"
         raise InputError(f"{folder} holds no {table.STEPS}. {remedy}.")
     recorded = summary.read(folder) if (folder / summary.NAME).exists() else {}
-    history = History(keep_states=True, folder=folder)
+    history = History(
+        keep_states=True, folder=folder, period=recorded.get("settings", {}).get("period")
+    )
     for step in table.read_steps(folder):
         history.append(step)
     solution = history.solution(recorded.get("counters", {}), recorded.get("solve_seconds", 0.0))

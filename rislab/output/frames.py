@@ -22,6 +22,7 @@ INDEX, FOLDER = "fields.pvd", "fields"
 _FRAMES_PER_RUN = 50
 _MOST_CORNERS = _MOST_PEAKS = 100  # a table, or a long cyclic test, has them by the thousand
 _JUMP_GROWTH = 1.2  # within a jump, a frame whenever its length has grown by this factor
+_SKIP_GROWTH = 1.05  # and after a skip, whenever the count of steps has
 
 
 class Shot(NamedTuple):
@@ -69,6 +70,8 @@ class Frames:
             # Time may be a vanishing part of s, in its own unit.
             due |= step.t - self._last_time >= settings.t_end / _FRAMES_PER_RUN
             spacing = max(settings.t_end, step.s) / _FRAMES_PER_RUN
+            # A life may end long before t_end, and steps crowd where much happens.
+            due |= step.regime == "skip" and step.k >= _SKIP_GROWTH * self._written[-1][0]
             if jumping:  # however short a jump is beside the run, it gets frames
                 spacing = min(spacing, (_JUMP_GROWTH - 1) * (last - self._jump_start))
         if due or step.s - last >= spacing * (1 - 1e-6):
@@ -87,7 +90,7 @@ class Frames:
         k, s = shot.step.k, shot.step.s
         if self._has(shot):
             return
-        name = shot.writer.write(self._folder / FOLDER, f"{k:08d}", *shot[2:])
+        name = shot.writer.write(self._folder / FOLDER, f"{k:08d}", shot.step.t, *shot[2:])
         self._last_time = max(self._last_time, shot.step.t)
         bisect.insort(self._written, (k, s, name))
         self._write_index()

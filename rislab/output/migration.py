@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from rislab.stepping.course import Course, Phase
+from rislab.stepping.course import Course, Cycling, Lap, Phase
 
 
 def course_of(manifest: dict[str, Any]) -> Course:
@@ -11,7 +11,10 @@ def course_of(manifest: dict[str, Any]) -> Course:
     numbers = stored if manifest["format_version"] >= 4 else _before_format_4(stored, manifest)
     # JSON has no NaN, which a probe may be, so it is stored as text.
     ranges = {name: list(map(float, numbers.get(name, ()))) for name in ("lows", "highs")}
-    return Course(**numbers | ranges | {"phase": Phase(numbers["phase"])})
+    cycling = numbers.get("cycling", {})  # since format 8
+    laps = {name: Lap(**cycling.get(name, {})) for name in ("lap", "last")}
+    typed = {"phase": Phase(numbers["phase"]), "cycling": Cycling(**cycling | laps)}
+    return Course(**numbers | ranges | typed)
 
 
 def _before_format_4(old: dict[str, Any], manifest: dict[str, Any]) -> dict[str, Any]:

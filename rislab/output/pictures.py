@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 
 from rislab.errors import InputError, SetupError
-from rislab.output import charts, frames, summary
+from rislab.output import charts, frames, summary, table
 from rislab.output.files import writing
 from rislab.output.folder import levels, read_solution
 from rislab.output.view import View
@@ -24,6 +24,7 @@ def draw_folder(folder: Path, view: View) -> None:
         solution = read_solution(each)
         tol = summary.read(each)["settings"]["tol"] if (each / summary.NAME).exists() else None
         with writing(each, Ranks()):
+            table.write_cycles(each, solution)
             charts.save_all(each, solution, tol)
         if (each / frames.INDEX).exists():
             _render(each, view)

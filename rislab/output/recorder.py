@@ -46,9 +46,7 @@ class Recorder:
                 if grid is None
                 else {"coarser levels": hashlib.sha256(grid.tobytes()).hexdigest()}
             )
-            self._fingerprint = self._fingerprint_of(
-                self._settings.t_end, checkpoint.FORMAT_VERSION
-            )
+            self._fingerprint = self._fingerprint_of(self._settings.span, checkpoint.FORMAT_VERSION)
         self.resumes = self._ranks.gather(checkpoint.exists(folder))[0]
 
     @property
@@ -106,13 +104,11 @@ class Recorder:
             manifest = checkpoint.read_manifest(folder)
             course = checkpoint.read_course(folder, manifest)
         fingerprint, version = self._fingerprint, manifest["format_version"]
-        t_end = manifest["settings"]["t_end"]
-        if (t_end, version) != (self._settings.t_end, checkpoint.FORMAT_VERSION):
+        span = manifest["settings"].get("period") or manifest["settings"]["t_end"]
+        if (span, version) != (self._settings.span, checkpoint.FORMAT_VERSION):
             # The problem need not be defined so far, if the end has been brought forward.
-            is_cut = t_end > self._settings.t_end
-            fingerprint = (
-                manifest["fingerprint"] if is_cut else self._fingerprint_of(t_end, version)
-            )
+            is_cut = span > self._settings.span
+            fingerprint = manifest["fingerprint"] if is_cut else self._fingerprint_of(span, version)
         with ranks.together():
             check_same(folder, manifest, self._curve_settings(), fingerprint)
         if refiner := self._model.refiner:
@@ -129,7 +125,7 @@ class Recorder:
             if last is None:
                 raise damaged(folder / table.STEPS, "it ends before the checkpoint")
         assert last is not None
-        self._stepper.restore(last, course, vectors)
+        self._stepper.restore(last, course, vectors, last.t)
         history.append(self._stepper.step)
         for name, count in manifest["counters"].items():
             setattr(ranks.work, name, count)
@@ -211,6 +207,7 @@ class Recorder:
     def _summarise(self, solution: Solution, status: str, message: str | None = None) -> None:
         with writing(self._folder, self._ranks):
             if self._is_root:
+                table.write_cycles(self._folder, solution)
                 summary.write(
                     self._folder,
                     solution,

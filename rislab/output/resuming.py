@@ -27,7 +27,7 @@ def check_same(
 
 
 def _of_settings(manifest: dict[str, Any], now: dict[str, Any]) -> list[str]:
-    before = {"cell_size": None} | manifest["settings"]
+    before = {"cell_size": None, "period": None} | manifest["settings"]
     old, new = defaults_for(before), defaults_for(now)
     if manifest["format_version"] == 1:  # it wrote out a spacing that is now left to the loads
         old["load_spacing"] = before["t_end"] / 500

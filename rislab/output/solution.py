@@ -93,6 +93,7 @@ class Solution(Curve):
             "steps": f"{self.steps}, to t = {self.t[-1]:.6g} and s = {self.s[-1]:.6g}",
             "jumps": times(self.jumps),
             "bifurcations": times(self.bifurcations),
+            **({"cycles": self._cycles_in_words()} if self.period else {}),
             "dissipated": f"{self.dissipated[-1]:.6g}",
             "summed residual": f"{self.residual_sum:.2e}",
             **{name: f"{each.min():.6g} to {each.max():.6g}" for name, each in self.probes.items()},
@@ -107,7 +108,8 @@ class Solution(Curve):
 class History:
     """Collects steps compactly, and their states if asked to."""
 
-    def __init__(self, keep_states: bool, folder: Path | None) -> None:
+    def __init__(self, keep_states: bool, folder: Path | None, period: float | None = None) -> None:
+        self._period = period
         self._keep_states, self._folder = keep_states, folder and folder.resolve()
         self._numbers, self._bulges = array("d"), array("d")
         self._regimes = bytearray()
@@ -140,5 +142,6 @@ class History:
             counters=dict(counters),
             solve_seconds=solve_seconds,
             _bulges=np.array(self._bulges).reshape(-1, 1 + len(self._probe_names), len(QUARTERS)),
+            period=self._period,
             _folder=self._folder,
         )

@@ -13,7 +13,7 @@ from rislab.system.model import Model
 from rislab.version import __version__
 
 NAME = "summary.json"
-FORMAT_VERSION = 7
+FORMAT_VERSION = 8
 
 
 def write(

@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 
 from rislab.output.files import damaged, replace_file, unused
-from rislab.system.curve import COLUMNS, LATER_COLUMNS, QUARTERS, REGIMES, Step
+from rislab.system.curve import COLUMNS, LATER_COLUMNS, QUARTERS, REGIMES, Curve, Step
 from rislab.system.ranks import Vector
 
 STEPS, STATES, BULGES = "steps.csv", "states.csv", "bulges.csv"
+CYCLES = "resolved_cycles.csv"
 
 
 def _line(cells: Iterable[object]) -> bytes:
@@ -91,6 +92,14 @@ class Tables:
     def close(self) -> None:
         for file in self._files.values():
             file.close()
+
+
+def write_cycles(folder: Path, curve: Curve) -> None:
+    """It follows from the steps, so it is written whole."""
+    if curve.period:
+        columns = curve.cycles()
+        rows = zip(*(each.tolist() for each in columns.values()), strict=True)
+        replace_file(folder / CYCLES, b"".join(map(_line, [columns, *rows])))
 
 
 def _whole_rows(path: Path) -> Iterator[list[str]]:

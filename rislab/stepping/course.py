@@ -20,6 +20,52 @@ class Phase(StrEnum):
 
 
 @dataclass(slots=True)
+class Lap:
+    """The sums over the steps of one cycle."""
+
+    path: float = 0.0
+    dissipated: float = 0.0
+    released: float = 0.0
+    in_jumps: float = 0.0  # released there
+    jumps: int = 0
+
+    @property
+    def sums(self) -> Vector:
+        return np.array([self.path, self.dissipated, self.released, self.in_jumps])
+
+    @property
+    def lost(self) -> float:
+        return self.dissipated + self.released + self.in_jumps
+
+
+@dataclass(slots=True)
+class Cycling:
+    """Of a run with a period."""
+
+    done: int = 0  # the cycles before the one under way
+    time: float = 0.0  # within that
+    lap: Lap = field(default_factory=Lap)
+    last: Lap = field(default_factory=Lap)
+    rated: int = 0  # the cycle of the last rate
+    alike: int = 0  # the whole cycles in a row with one mesh, and as many jumps
+
+    # For each part of the states, and each history
+    ranges: list[float] = field(default_factory=list)  # its greatest distance from the initial one
+    swings: list[float] = field(default_factory=list)  # and from the start of this cycle
+    awake: list[bool] = field(
+        default_factory=list
+    )  # whether it has moved in it, or in a skip to it
+
+    # The next skip
+    size: float = 0.0
+    passing_size: float = 0.0
+    hidden: int = 0  # the cycles in which the last has settled
+    event: int = 0  # a cycle in which a trial has shown one
+    failures: int = 0  # since the last skip
+    pause: int = 0  # the cycles to be done before another trial
+
+
+@dataclass(slots=True)
 class Course:
     size: float  # of the next step: in time, or under `lagged` in s
     phase: Phase = Phase.JUMP  # the initial state may be unstable
@@ -43,6 +89,7 @@ class Course:
     lows: list[float] = field(default_factory=list)  # of the energy and the probes
     highs: list[float] = field(default_factory=list)
     size_before_jump: float = 0.0
+    cycle_range: float = 0.0  # which bounds the state's, where errors recur in each cycle
 
     # Telling a jump from a lagging state that catches up
     jumping: bool = False
@@ -55,6 +102,8 @@ class Course:
     dissipated: float = 0.0  # by changes of mesh since the last step
     released: float = 0.0
     rejections: dict[str, int] = field(default_factory=dict)  # by cause
+
+    cycling: Cycling = field(default_factory=Cycling)
 
     @property
     def is_frozen(self) -> bool:

@@ -135,7 +135,8 @@ class Estimator:
         elif chord.solver.snaps:  # but a probe that first moves in a snap needs some range
             is_new = np.equal(course.lows, course.highs)
             course.take_in(distance, np.where(is_new, chord[1.0].readings, course.lows))
-        return max(course.state_range, distance)
+        of_cycle = max(course.cycle_range, segment.norm) if course.cycle_range else math.inf
+        return min(max(course.state_range, distance), of_cycle)
 
     def _of_path(self, chord: Chord, sagitta: Vector, lasting: Vector) -> float:
         """In a jump, whose own length is the measure."""

@@ -38,8 +38,8 @@ class Guards:
             before = segment.end if model.energy.has_equilibrium_fields else segment.start
             self._course.size_before_jump = size(model, before)
 
-    def objection(self, step: Step) -> str | None:
-        """To going on from `step`."""
+    def objection(self, step: Step, t: float) -> str | None:
+        """To going on from `step`, which is at the model's time `t`."""
         settings = self._settings
         if step.k >= settings.max_steps:
             return (
@@ -55,7 +55,7 @@ class Guards:
         if step.s > c.ENDLESS * settings.t_end:
             return (
                 "The state runs away, so the energy seems unbounded below"
-                f"{self._model.describe_loads(step.t)}. Add a term that grows with the state, or "
+                f"{self._model.describe_loads(t)}. Add a term that grows with the state, or "
                 "bounds."
             )
         return (self._jump and self._collapse(self._jump)) or self._stall(step)
@@ -67,7 +67,7 @@ class Guards:
         # In the unit of time that suits `rtol`, the state's path may vanish or dwarf it.
         path = math.log(max(step.s - step.t, EPS * step.s))
         is_lagged = settings.scheme == "lagged"
-        self._milestone = step.s / settings.t_end if is_lagged else step.t / settings.t_end + path
+        self._milestone = step.s / settings.t_end if is_lagged else step.t / settings.span + path
         if not 0 < self._milestone - before < c.STALL_SHARE:
             return None
         return (

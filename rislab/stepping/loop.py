@@ -33,12 +33,13 @@ class Stepper:
     mode: Vector | None = None
     was_stopped = False  # by the user's test
     _tested = 0  # the last step that it has seen
+    _is_trial = False  # whether the steps may be taken back, and must leave no trace
 
     @np.errstate(all="ignore")
     def __init__(self, model: Model, settings: Settings, grid: Vector | None = None) -> None:
         if model.refiner:
             refinement.check_refinable(settings)
-        model.prepare(settings.t_end)
+        model.prepare(settings.span)
         kind = Lagged if settings.scheme == "lagged" else Uniform if settings.tau else None
         self._scheme: Scheme = kind(model, settings, grid) if kind else Adaptive(model, settings)
         self.model, self.settings, self.course = model, settings, self._scheme.course
@@ -49,30 +50,44 @@ class Stepper:
     @np.errstate(all="ignore")
     def advance(self) -> Step | None:
         """Take the next step, or return None at the end of the curve."""
+        if not (step := self._next_step()):
+            self._finish()
+        return step
+
+    def _clock(self, t: float) -> float:
+        """The run's time, from the model's."""
+        return t
+
+    def _next_step(self) -> Step | None:
         while not self._user_stops() and (result := self._attempt()):
             self._log(result)
             if isinstance(result, Accepted):
                 return self._accept(result)
-            self.model.ranks.work.rejected_steps += 1
-            self.course.rejections[result.cause] = self.course.rejections.get(result.cause, 0) + 1
+            self._count_rejection(result.cause)
             if not self._scheme.retry(result):
                 cause = self.model.diagnose(self.point) or result[1]
                 raise self._error(f"Even with a step of {self._scheme.tried:.2g}, {cause}.")
+        return None
+
+    def _count_rejection(self, cause: str) -> None:
+        self.model.ranks.work.rejected_steps += 1
+        self.course.rejections[cause] = self.course.rejections.get(cause, 0) + 1
+
+    def _finish(self) -> None:
         balance.check(self.model, self.settings, self.course, self.point)
         self.model.expose(self.point)  # the last attempt may have tried others
-        return None
 
     def _attempt(self) -> Accepted | Event | Rejected | None:
         stop = self._scheme.stops.after(self.point.t)
         try:
             while isinstance(step := self._scheme.propose(self.point, self.step.s, stop), Segment):
-                if reason := self._guards.objection(self.step):
+                if reason := self._guards.objection(self.step, self.point.t):
                     raise self._error(reason)
                 if not math.isfinite(step.end.energy):
                     return Rejected("solver", NOT_FINITE)
                 result = self._scheme.judge(step)
                 may_refine = isinstance(result, Accepted) and self.course.phase != Phase.SNAP
-                refiner = self.model.refiner if may_refine else None
+                refiner = self.model.refiner if may_refine and not self._is_trial else None
                 if not (refiner and refiner.is_too_coarse(step.end, self._mesh_tolerance)):
                     return result
                 self._refine(refiner)
@@ -83,13 +98,14 @@ class Stepper:
     def _accept(self, accepted: Accepted) -> Step:
         model, course, last = self.model, self.course, self.step
         segment, residuals, end = accepted.segment, accepted.residuals, accepted.segment.end
-        model.audit(end, -segment.change if segment.norm > 0 else None)
+        if not self._is_trial:
+            model.audit(end, -segment.change if segment.norm > 0 else None)
         work, wear = balance.book(model, self.settings, course, accepted)
         s, regime = self._scheme.accept(accepted, last.s)
         self.step = Step(
             k=last.k + 1,
             s=s,
-            t=end.t,
+            t=self._clock(end.t),
             tau=segment.length,
             I1=residuals.I1,
             I2=residuals.I2,
@@ -115,17 +131,20 @@ class Stepper:
         return self.step
 
     def _log(self, result: Accepted | Event | Rejected) -> None:
-        if self.model.ranks.rank or not _LOG.isEnabledFor(logging.DEBUG):
-            return
         match result:
             case Accepted():
                 verdict = f"accepted, at {result.ratio:.2g} of the error allowed"
             case Rejected(cause, reason):
                 verdict = f"rejected ({cause}): {reason.split('. ')[0]}"  # no remedy is due yet
             case Event(cause, early, late):
+                early, late = self._clock(early), self._clock(late)
                 verdict = f"rejected ({cause}): it lies between t = {early:.9g} and {late:.9g}"
-        where = self.step.k + 1, self.step.t, self.course.phase, self._scheme.tried
-        _LOG.debug("step %d from t = %.9g, %s by %.3g: %s", *where, verdict)
+        self._say(self.step, f"{self.course.phase} by {self._scheme.tried:.3g}", verdict)
+
+    def _say(self, last: Step, attempt: str, verdict: str) -> None:
+        if self.model.ranks.rank == 0:
+            kind = "hidden step" if self._is_trial else "step"
+            _LOG.debug("%s %d from t = %.9g, %s: %s", kind, last.k + 1, last.t, attempt, verdict)
 
     def _user_stops(self) -> bool:
         """On any rank, since the test may look at a rank's own part of the state."""
@@ -148,7 +167,7 @@ class Stepper:
         size, where = guards.size(self.model, self.point), ""
         try:
             finer = refiner.refine(self.settings.max_nodes)
-            finer.model.prepare(self.settings.t_end)
+            finer.model.prepare(self.settings.span)
             where = "On the refined mesh "
             self.point = refinement.move(self._scheme, self.point, size, finer)
         except StepFailure as failure:
@@ -160,7 +179,7 @@ class Stepper:
 
     def adopt(self, model: Model) -> None:
         """Another mesh, before the first point."""
-        model.prepare(self.settings.t_end)
+        model.prepare(self.settings.span)
         self._scheme.bind(model)
         self.model, self._guards = model, guards.Guards(model, self.settings, self.course)
 
@@ -194,15 +213,17 @@ class Stepper:
         vectors = {"x": self.point.x, "change": self.change, "increment": increment}
         return vectors | ({} if self.mode is None else {"mode": self.mode})
 
-    def restore(self, step: Step, course: Course, vectors: dict[str, Vector]) -> None:
+    def restore(self, step: Step, course: Course, vectors: dict[str, Vector], t: float) -> None:
+        """`t` is the model's time."""
         for field in fields(course):
             setattr(self.course, field.name, getattr(course, field.name))
         if course.phase == Phase.DEPART:  # it must meet the saddle again
             self.course.phase = Phase.ADVANCE
-        self.model.history.recall(step.t, vectors["x"], vectors)
-        self.point = self._scheme.solver.point(step.t, vectors["x"])
+        self.model.history.recall(t, vectors["x"], vectors)
+        self.point = self._scheme.solver.point(t, vectors["x"])
         self.change, self.mode = vectors["change"], vectors.get("mode")
         predictor = self._scheme.predictor
         predictor.latest = Trace(vectors["increment"], course.extent, course.on_sphere)
         predictor.accept()
         self.step = replace(step, z=self.model.expose(self.point))
+        self._guards = guards.Guards(self.model, self.settings, self.course)

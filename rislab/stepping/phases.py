@@ -13,7 +13,7 @@ from rislab.stepping.chord import Chord
 from rislab.stepping.course import Phase
 from rislab.stepping.error import Estimator
 from rislab.stepping.scheme import Scheme
-from rislab.stepping.stops import time_after
+from rislab.stepping.stops import Stops, time_after
 from rislab.system import constants as c
 from rislab.system.energy import Point
 from rislab.system.model import Model
@@ -35,6 +35,10 @@ class Adaptive(Scheme):
         self._sighting: events.Sighting | None = None
         self._estimator = Estimator(model, self._settings.rtol, self.course)
 
+    def start_cycle(self, stops: Stops) -> None:
+        super().start_cycle(stops)
+        self._mode = self._sighting = None
+
     @property
     def solver(self) -> Solver:
         return self._for_snaps() if self.course.phase == Phase.SNAP else self._solver
@@ -47,7 +51,7 @@ class Adaptive(Scheme):
         """To which events near `t` are located. A long hold before must not coarsen it."""
         settings, (count, stage) = self._settings, self.stops.stage(self._start.t)
         share = c.EVENT_SHARE * settings.rtol if settings.rtol else c.EVENT_BESIDE_TOL
-        of_time = max(share, finest) * min(max(t, c.EARLIEST * settings.t_end), count * stage)
+        of_time = max(share, finest) * min(max(t, c.EARLIEST * settings.span), count * stage)
         of_steps = c.LONGEST_EVENT * min(self.course.longest or settings.tau0, stage)
         return max(min(of_time, of_steps), 2 * settings.tau_min)
 
@@ -240,7 +244,7 @@ class Adaptive(Scheme):
 
     def _learn_ranges(self) -> None:
         """As the state or a probe first moves. Else the first steps would be their own measure."""
-        rest = self._settings.t_end - self._start.t
+        rest = self._settings.span - self._start.t
         for t in self._start.t + rest / 2.0 ** np.arange(1, math.log2(c.FINE) + 1):
             if outcome := self._foresee(float(t)):
                 found = outcome.found
@@ -263,7 +267,7 @@ class Adaptive(Scheme):
         course.phase = _PHASE_AFTER.get(event.cause, Phase.LOCATE)
         course.early, course.late = event.early, event.late
         # A jump's first step is to its length what its duration is to the run.
-        share = (event.late - event.early) / self._settings.t_end or c.EVENT_BESIDE_TOL
+        share = (event.late - event.early) / self._settings.span or c.EVENT_BESIDE_TOL
         course.radius = share * event.length
 
     def _shorten(self, rejected: Rejected) -> bool:
@@ -272,7 +276,7 @@ class Adaptive(Scheme):
         factor = control.after_rejection(rejected.ratio)
         if course.is_frozen and course.late <= t:
             course.radius = factor * self.tried
-            least = settings.tau_min * min(1.0, course.state_range / settings.t_end)
+            least = settings.tau_min * min(1.0, course.state_range / settings.span)
             return least < course.radius < math.inf
         if self.predictor.latest.on_sphere and not course.is_frozen:
             self.predictor.forget_latest()
@@ -296,7 +300,7 @@ class Adaptive(Scheme):
             course.size = max(course.size, (course.longest or settings.tau0) / 2)
         self._remember(segment)
         longest = (settings.tau_max or math.inf) / (1 + course.speed)
-        course.size = min(course.size, longest, settings.t_end)
+        course.size = min(course.size, longest, settings.span)
         course.longest = max(course.longest, segment.duration)
         if not segment.slips:  # or the estimate has seen it
             distance = self._estimator.length(segment.end.x - self._model.initial)

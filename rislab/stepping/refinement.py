@@ -6,10 +6,8 @@ from contextlib import suppress
 
 import numpy as np
 
-from rislab.errors import NOT_FINITE, InputError, StepFailure
-from rislab.increment.solver import Increment
-from rislab.stepping import events, guards
-from rislab.stepping.course import Phase
+from rislab.errors import InputError, StepFailure
+from rislab.stepping import guards, landing
 from rislab.stepping.scheme import Scheme
 from rislab.stepping.settings import Settings
 from rislab.system import constants as c
@@ -39,10 +37,10 @@ def first_meshes(scheme: Scheme, model: Model, settings: Settings) -> Iterator[M
     """Each is to be bound to the `scheme`, until one resolves the start and the elastic answer."""
     if not model.refiner:
         return
-    yield (model := model.refiner.with_data(settings.t_end, settings.max_nodes))
+    yield (model := model.refiner.with_data(settings.span, settings.max_nodes))
     # A great load that the mesh resolves must not hide a slight one that comes after it.
     allowed, times = tolerance(settings), [scheme.stops.after(0.0)]
-    while len(times) < c.FIRST_STAGES and times[-1] < settings.t_end:
+    while len(times) < c.FIRST_STAGES and times[-1] < settings.span:
         times.append(scheme.stops.after(times[-1]))
     times = times if len(times) > 1 else [settings.tau0]
     while refiner := model.refiner:
@@ -68,18 +66,7 @@ def move(scheme: Scheme, before: Point, size: float, finer: Successor) -> Point:
         scheme.solver.curvature.last = mode._replace(shape=finer.carry(mode.shape))
 
     course.size_before_jump *= guards.size(model, point) / size if size else 1.0  # it counts nodes
-    increment, dissipated = Increment(scheme.solver, point, checks=False), 0.0
-    if (course.phase != Phase.JUMP or course.late > point.t) and not increment.stays:
-        # The finer mesh finds its balance at the same time. If that is a jump, it gets its steps.
-        # So the first ball is too small to hide one.
-        radius = max(increment.natural_length / c.FINE, c.STATE_BESIDE_TOL * course.state_range)
-        found = events.slip(increment, radius, (0 * point.x, False)).found
-        if found.multiplier > 0:
-            course.phase, course.radius, course.late, course.jumping = Phase.JUMP, 0.0, 0.0, True
-            course.size_before_jump = guards.size(model, point)
-        else:
-            point = Point(point.t, found.x, found.energy, found.gradient)
-            dissipated = found.dissipated
+    point, dissipated = landing.balance(scheme, model, point)
     model.history.commit(point)
     course.dissipated += dissipated
     course.released += before.energy - point.energy - dissipated
@@ -92,10 +79,4 @@ def _carried(point: Point, finer: Successor) -> Point:
     # A bound or a Dirichlet value may be a curve, which the new nodes see better.
     x = dissipation.box.clip(finer.carry(point.x))
     x = np.where(dissipation.is_held & model.metric.measured, model.initial, x)
-    for _ in range(2 if finer.accumulated else 1):  # the way into equilibrium accumulates nothing
-        model.history.recall(point.t, x, finer.accumulated)
-        carried = Point.of(point.t, model.energy.reach(point.t, x), model.ranks)
-        x = carried.x
-    if not math.isfinite(carried.energy):
-        raise StepFailure(NOT_FINITE)
-    return carried
+    return landing.put(model, point.t, x, finer.accumulated)

@@ -29,8 +29,8 @@ class Scheme(ABC):
 
     def __init__(self, model: Model, settings: Settings) -> None:
         self._settings, self.course = settings, Course(settings.tau0)
-        self.stops = Stops(np.union1d(model.corners, settings.frame_times), settings.t_end)
-        t_end, gap = settings.t_end, settings.load_spacing
+        self.stops = Stops(np.union1d(model.corners, settings.frame_times), settings.span)
+        t_end, gap = settings.span, settings.load_spacing
         found = None if gap else model.load_spacing(t_end)
         self._spacing = found or Spacing.even(gap or c.FINEST_SPACING * t_end)
         self.bind(model)
@@ -39,6 +39,12 @@ class Scheme(ABC):
         """To the first model, or to that of another mesh."""
         self._model, self.predictor = model, Predictor(model)
         self._solver = Solver(model, self._settings.stability, self._settings.scheme == "lagged")
+
+    def start_cycle(self, stops: Stops) -> None:
+        """Time starts anew, so no event lies ahead. Only a state that has never rested may jump."""
+        self.stops, course = stops, self.course
+        if course.duration or course.frozen_length:
+            course.phase, course.early, course.late = Phase.ADVANCE, 0.0, 0.0
 
     @property
     def solver(self) -> Solver:

@@ -28,6 +28,7 @@ class Settings:
     tau_min: float
     tau_max: float | None
     load_spacing: float | None
+    period: float | None = None
 
     frame_times: tuple[float, ...] = ()
     stop: Callable[[Step], object] | None = None
@@ -57,7 +58,7 @@ class Settings:
         rtol = DEFAULT_RTOL if _is_relative(given, scheme) else None
         values: dict[str, Any] = {"rtol": rtol, "tol": None, "tau": None, "tau_max": None, **given}
         values = defaults_for({"t_end": t_end, "scheme": scheme, **values}) | values
-        values.setdefault("tau_min", 1e-12 * t_end)
+        values.setdefault("tau_min", 1e-12 * values.get("period", t_end))
         values["tau0"] = values["tau"] or min(values["tau0"], values["tau_max"] or math.inf)
         values["max_steps"] = int(values.get("max_steps", cls.max_steps))
         if "max_nodes" in values:
@@ -66,7 +67,19 @@ class Settings:
         settings._check_sizes()
         return settings
 
+    @property
+    def span(self) -> float:
+        """Of the times for which the problem is asked."""
+        return self.period or self.t_end
+
     def _check_sizes(self) -> None:
+        if self.period and not self.rtol:
+            raise InputError("Cycles are skipped under rtol. Give it in place of tol and tau.")
+        if self.span < SAME_TIME * self.t_end:
+            raise InputError(
+                f"t_end is {self.t_end / self.span:.3g} periods, and a time so late cannot tell "
+                "the parts of a cycle apart. Lower t_end, or check the unit of period."
+            )
         if self.tau0 < self.tau_min:
             raise InputError(
                 f"The first step, {self.tau0:g}, is below tau_min = {self.tau_min:g}. "
@@ -83,7 +96,7 @@ class Settings:
                 f"Steps of {longest:g} need more than max_steps = {self.max_steps} to reach "
                 f"t_end = {self.t_end:g}. Lengthen them, or raise max_steps."
             )
-        if self.load_spacing and self.load_spacing < 1e-7 * self.t_end:
+        if self.load_spacing and self.load_spacing < 1e-7 * self.span:
             raise InputError(
                 f"load_spacing = {self.load_spacing:g} needs over ten million samples. Raise it, "
                 "and give the times of short pulses as corners."
@@ -91,7 +104,7 @@ class Settings:
 
     def of_curve(self) -> dict[str, Any]:
         """The settings that a resumed run must share."""
-        steps = ("rtol", "tol", "tau", "tau0", "tau_max", "load_spacing")
+        steps = ("rtol", "tol", "tau", "tau0", "tau_max", "load_spacing", "period")
         return {name: getattr(self, name) for name in ("t_end", "scheme", "stability", *steps)}
 
     def for_record(self) -> dict[str, Any]:
@@ -100,7 +113,7 @@ class Settings:
 
 def defaults_for(chosen: dict[str, Any]) -> dict[str, Any]:
     """The settings of the curve whose defaults depend on others."""
-    t_end, lagged = chosen["t_end"], chosen["scheme"] == "lagged"
+    t_end, lagged = chosen.get("period") or chosen["t_end"], chosen["scheme"] == "lagged"
     # The paper's 0.1, where it is in scale.
     first = t_end / 10 if chosen.get("rtol") else min(max(0.1, t_end / 1000), t_end / 10)
     return {

@@ -101,6 +101,13 @@ MAX_WIDENING = 1 / TOLERANCE  # a body that is softer than its parts by so much 
 CONCAVE = 10 * THRESHOLD_TOLERANCE  # of the forces: a slope that falls by less has not fallen
 LONG_FREEZE = 16  # steps of standing time, after which a lagging state is not just catching up
 
+# Cycles
+CYCLE_EVENT_SHARE = 1 / 2  # of rtol: of the cycles so far, to which an event is located
+LEAST_HIDDEN = 2  # cycles after a skip: one in which the state catches up, and one for its rate
+REPEAT_SAMPLES = 32  # of later cycles, which cost as much as a few steps
+REPEAT_SHARE = 1e-4  # of a load's range: a table's last digit, or the rounding of a late time
+REPEAT_ROUNDING = 1e-12  # of the greatest force: what is left of those that cancel
+
 # The error of a mesh
 MESH_SHARE = 0.1  # of √rtol, for the energy: as for a crack's, the nodes grow as one over it
 FIRST_STAGES = 4  # of the loads, whose elastic answers are resolved before the run

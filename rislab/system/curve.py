@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from rislab.errors import InputError
+from rislab.system.constants import ROUNDING
 from rislab.system.ranks import Indices, Mask, Vector
 
 COLUMNS = (
@@ -19,7 +20,7 @@ COLUMNS = (
 """No probe may have these names."""
 LATER_COLUMNS = ("curvature", "bifurcation", "nodes", "released", "mesh_error")
 """A probe may have these names, which format 1 did not use."""
-REGIMES = ("stick", "slip", "jump")
+REGIMES = ("stick", "slip", "jump", "skip")
 QUARTERS = (0.25, 0.5, 0.75)
 """The shares of a step at which the energy and each probe have a bulge above their chord."""
 
@@ -114,6 +115,7 @@ class Curve:
     released: Vector = field(default_factory=lambda: np.empty(0))
     mesh_error: Vector = field(default_factory=lambda: np.empty(0))
     _bulges: Vector | None = None  # by point, then energy and probes, then quarter
+    period: float | None = None
 
     @property
     def steps(self) -> int:
@@ -134,6 +136,7 @@ class Curve:
     def released_in_jumps(self) -> Vector:
         """`viscous` counts a chord's distance from the path too, which I2 takes off again."""
         is_held = (np.diff(self.t, prepend=-1.0) == 0) | (self.multiplier > 0)
+        is_held |= self.regime == "skip"
         return np.cumsum(is_held * (np.diff(self.viscous, prepend=0.0) - self.I2))
 
     @property
@@ -157,8 +160,35 @@ class Curve:
         starts = np.flatnonzero(self.bifurcation) - 1
         return [Bifurcation(float(self.t[k]), float(self.s[k])) for k in starts]
 
+    def cycles(self) -> dict[str, NDArray[Any]]:
+        """A table with a row for each resolved cycle, for `pandas.DataFrame`.
+
+        `cycle` counts from 1. `energy min`, `energy max` and the like of each probe are the
+        extremes in that cycle.
+        """
+        if not self.period:
+            raise InputError("This run has no cycles. Give period to solve.")
+        is_skip, ends = self.regime == "skip", np.rint(self.t / self.period)
+        # A skip ends on the first point of the next cycle.
+        numbers = np.maximum(ends + (is_skip | (self.t > ends * self.period * (1 + ROUNDING))), 1)
+        numbers = np.maximum.accumulate(numbers).astype(int)
+        resolved, firsts = np.unique(numbers, return_index=True)
+        starts = np.where(is_skip[firsts], firsts, np.maximum(firsts - 1, 0))
+        table: dict[str, NDArray[Any]] = {"cycle": resolved}
+        for name, values in {"energy": self.energy, **self.probes}.items():
+            for end, extreme in {"min": np.fmin, "max": np.fmax}.items():
+                table[f"{name} {end}"] = extreme(extreme.reduceat(values, firsts), values[starts])
+        return table
+
+    def _cycles_in_words(self) -> str:
+        numbers = self.cycles()["cycle"]
+        return f"{len(numbers):,} of {numbers[-1]:,} resolved"
+
     def at(self, *, s: ArrayLike | None = None, t: ArrayLike | None = None) -> Sample:
-        """Interpolate at arc lengths, or at times. At the time of a jump, give its end."""
+        """Interpolate at arc lengths, or at times. At the time of a jump, give its end.
+
+        Within a skip, all but `s` and `t` is NaN.
+        """
         if (s is None) == (t is None):
             raise InputError("Give either s or t.")
         name, given, grid = ("t", t, self.t) if s is None else ("s", s, self.s)
@@ -171,7 +201,9 @@ class Curve:
 
         quartic = lagrange((0, *QUARTERS, 1), share)[..., 1:-1]
 
-        def between(values: Vector, reading: int | None = None) -> Any:
+        known = np.where((self.regime[right] == "skip") & (share > 0), np.nan, share)
+
+        def between(values: Vector, reading: int | None = None, share: Vector = known) -> Any:
             weight = share[..., None] if values.ndim > 1 else share
             found = values[left] + weight * (values[right] - values[left])
             if reading is not None and self._bulges is not None:
@@ -179,8 +211,8 @@ class Curve:
             return found if found.ndim else float(found)
 
         return Sample(
-            s=between(self.s),
-            t=between(self.t),
+            s=between(self.s, share=share),
+            t=between(self.t, share=share),
             energy=between(self.energy, 0),
             dissipated=between(self.dissipated),
             probes={key: between(self.probes[key], k) for k, key in enumerate(self.probes, 1)},
@@ -188,8 +220,9 @@ class Curve:
         )
 
     def __repr__(self) -> str:
+        cycles = f"cycles: {self._cycles_in_words()}; " if self.period else ""
         return (
-            f"<Solution: {self.steps} steps to t = {self.t[-1]:g}, s = {self.s[-1]:g}; "
+            f"<Solution: {self.steps} steps to t = {self.t[-1]:g}, s = {self.s[-1]:g}; {cycles}"
             f"jumps: {len(self.jumps)}; bifurcations: {len(self.bifurcations)}; "
             f"summed residual {self.residual_sum:.2e}>"
         )

@@ -3,7 +3,9 @@
 import math
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Self
 
@@ -15,6 +17,18 @@ from rislab.input.tables.table import read_table
 from rislab.input.tables.tidying import corners_of, thinned
 
 _LONG_LOG = 10_000  # rows
+_asked: ContextVar["dict[LoadHistory, float] | None"] = ContextVar("asked", default=None)
+
+
+@contextmanager
+def continued() -> Iterator["dict[LoadHistory, float]"]:
+    """Meanwhile each history starts anew after its end. Gives the last time asked of each."""
+    asked: dict[LoadHistory, float] = {}
+    token = _asked.set(asked)
+    try:
+        yield asked
+    finally:
+        _asked.reset(token)
 
 
 class LoadHistory:
@@ -89,10 +103,13 @@ class LoadHistory:
     def __call__(self, t: float) -> float:
         first, last = self.corners[0], self.corners[-1]
         rounding = 1e-12 * (last - first)
+        if (asked := _asked.get()) is not None:
+            asked[self] = t
+            t = first + (t - first) % (last - first) if t > last + rounding else t
         if not first - rounding <= t <= last + rounding:
             raise InputError(
                 f"The load history covers t = {first:g} to {last:g}, and the run needs t = {t:g}. "
-                "Extend the table to cover 0 to t_end"
+                "Extend the table to cover 0 to t_end, or one period"
                 + (", or read it with shift=True." if t < first else ".")
             )
         after = min(int(np.searchsorted(self.corners, t)), len(self.corners) - 1)

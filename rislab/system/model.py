@@ -23,6 +23,8 @@ type Fingerprint = dict[str, str | Sequence[float | None]]
 
 OPTIONAL = "shown-"
 """It begins the name of an accumulated quantity that a checkpoint need not have."""
+OF = " of "
+"""In the name of a checkpoint's vector, it comes before that of the quantity whose keys it has."""
 
 
 class Bend(NamedTuple):
@@ -35,6 +37,8 @@ class Bend(NamedTuple):
 
 class Past:
     """The histories, at the last accepted point. This base class has none."""
+
+    initial: Mapping[str, Vector] = {}
 
     def values(self) -> dict[str, Vector]:
         return {}
@@ -54,12 +58,16 @@ class FrameWriter(Protocol):
         self,
         folder: Path,
         stem: str,
+        t: float,
         point: Point,
         moved: Vector,
         mode: Vector | None,
         accumulated: list[Vector],
     ) -> str:
-        """Write this rank's part of a frame, and return the name of the frame's main file."""
+        """Write this rank's part of a frame, and return the name of the frame's main file.
+
+        `t` is the run's time. That of the `point` starts anew in each cycle.
+        """
 
 
 class Storage(ABC):

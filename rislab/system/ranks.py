@@ -22,6 +22,7 @@ class Work:
 
     rejected_steps: int = 0
     refinements: int = 0
+    cycles: int = 0
     increments: int = 0
     newton_iterations: int = 0
     patch_iterations: int = 0

@@ -78,7 +78,7 @@ class Data:
         """Whether any is given by position, so that a finer mesh could find more in it."""
 
     def steady(self) -> Iterator[Datum]:
-        self._fields.show(0.0, self._fields.initial)
+        self._fields.show(0.0, self._fields.initial_unknowns)
         states = [each.function for each in self._statement.states]
         for each in (*states, *self._statement.bearing):
             yield from map(Datum, self._at_centres(each).T)
@@ -168,7 +168,7 @@ class Data:
 
     def _prescribed(self, t: float) -> Iterator[Datum]:
         """The Dirichlet values that are functions."""
-        x = self._fields.with_conditions(t, self._fields.initial)
+        x = self._fields.with_conditions(t, self._fields.initial_unknowns)
         for field in self._unknowns.fields:
             if any(each.field is field and each.varies for each in self._statement.conditions):
                 values = self._on_facets(field, x[self._unknowns.indices(field)]).mean(axis=1)

@@ -141,6 +141,7 @@ class VtuWriter:
         self,
         folder: Path,
         stem: str,
+        t: float,
         point: Point,
         moved: Vector,
         mode: Vector | None,
@@ -149,7 +150,7 @@ class VtuWriter:
         ranks = self._ranks
         with self._fields.showing(point, accumulated):
             data = self._data(point, moved, mode)
-            numbers = _field_data({"t": point.t, **self._outputs.numbers()})
+            numbers = _field_data({"t": t, **self._outputs.numbers()})
         pieces = [f"{stem}-{rank}.vtu" for rank in range(ranks.size)]
         name = pieces[0] if ranks.size == 1 else f"{stem}.pvtu"
         with writing(folder, ranks):

@@ -1,0 +1,112 @@
+"""The check that all that depends on time repeats, since the run will ask for one period alone."""
+
+import math
+from contextlib import suppress
+
+import numpy as np
+
+from rislab.errors import InputError, StepFailure
+from rislab.stepping.cycles.calendar import Calendar
+from rislab.system import constants as c
+from rislab.system import loads
+from rislab.system.energy import Point
+from rislab.system.model import Model
+from rislab.system.ranks import Vector
+
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+def check(model: Model, calendar: Calendar, t_end: float) -> None:
+    period = calendar.period
+    if not calendar.last:
+        return
+    pairs = [(0.0, period), *_samples(calendar, t_end)]
+    # A load may act through the state, and so only away from the initial one.
+    nudge = c.BRIEF_WAY * model.algebra.noise * (1 + np.abs(model.initial))
+    nudged = model.dissipation.initial.box.clip(model.initial + nudge)
+    with loads.continued() as asked:
+        fault = _first_fault(model, pairs, model.initial, with_probes=False)
+        tables = [table for table, t in asked.items() if t == pairs[-1][1]]
+        with suppress(ArithmeticError, ValueError, StepFailure):  # it need not be defined there
+            fault = fault or _first_fault(model, pairs, nudged, with_probes=True)
+    model.expose(Point(0.0, model.initial, math.nan, model.initial))
+    for table in tables:
+        fault = fault or _fault_of_table(table, period, t_end)
+    if fault := fault or _stray_corner(model.corners, period, t_end):
+        raise InputError(
+            f"The problem does not repeat with period = {period:.15g}: {fault}. Give the period "
+            "with all its digits, end each load on its first value, and keep all else that depends "
+            "on time periodic too. Or leave out period."
+        )
+
+
+def _samples(calendar: Calendar, t_end: float) -> list[tuple[float, float]]:
+    """Times of the first cycle and of a later one: early and late, and alike between corners."""
+    count, period = c.REPEAT_SAMPLES // 2, calendar.period
+    cycles = np.rint([np.geomspace(1, calendar.last, count), np.linspace(1, calendar.last, count)])
+    corners, shares = np.append(0.0, calendar.corners), _GOLDEN * np.arange(1, 2 * count + 1) % 1
+    within = np.interp(shares, np.linspace(0, 1, len(corners)), corners)
+    later = np.sort(cycles, axis=None) * period + within
+    later -= period * (later > t_end)
+    return [(math.fmod(t, period), t) for t in later.tolist()]
+
+
+def _first_fault(
+    model: Model, pairs: list[tuple[float, float]], x: Vector, with_probes: bool
+) -> str | None:
+    """Each number is measured by how far it varies, since they have many units."""
+    first = _conditions(model, 0.0, x, with_probes)
+    spreads = {name: 0 * values for name, values in first.items()}
+    sizes = {name: float(np.abs(values).max(initial=0.0)) for name, values in first.items()}
+    for t, _ in pairs:
+        for name, values in _conditions(model, t, x, with_probes).items():
+            spreads[name] = np.maximum(spreads[name], np.abs(values - first[name]))
+            sizes[name] = max(sizes[name], np.abs(values).max(initial=0.0))
+    floors = {name: c.REPEAT_ROUNDING * model.ranks.max(size) for name, size in sizes.items()}
+    for pair in pairs:
+        early, late = (_conditions(model, t, x, with_probes) for t in pair)
+        gaps = {n: np.abs(late[n] - early[n]) - c.REPEAT_SHARE * spreads[n] for n in first}
+        counts = model.ranks.sum(*(np.count_nonzero(gaps[n] > floors[n]) for n in first))
+        for name, count in zip(first, counts, strict=True):
+            if count:
+                return f"{name} at t = {pair[1]:.9g} is not that at t = {pair[0]:.9g}"
+    return None
+
+
+def _conditions(model: Model, t: float, x: Vector, with_probes: bool) -> dict[str, Vector]:
+    """All that the time decides at a given state. What is not finite counts as zero."""
+    x, energy, gradient = model.energy.reach(t, x, reduction=1.0)
+    dissipation = model.dissipation.at(t, x)
+    thresholds = [dissipation.box.up, dissipation.box.down]
+    thresholds += [stable.threshold for _, stable in dissipation.surfaces]
+    thresholds += [stable.parameters.ravel() for _, stable in dissipation.projected]
+    found = {"a Dirichlet value": x, "a force": gradient, "a threshold": np.hstack(thresholds)}
+    if with_probes:
+        point = Point.of(t, (x, energy, gradient), model.ranks)
+        found["the energy"] = np.array([point.energy])
+        found |= {f"the probe {name!r}": np.array([v]) for name, v in model.probe(point).items()}
+    return {name: np.where(np.isfinite(values), values, 0.0) for name, values in found.items()}
+
+
+def _fault_of_table(table: loads.LoadHistory, period: float, t_end: float) -> str | None:
+    """Samples would miss one overload. Two lines are alike if they are at two points."""
+    times, values = table.corners, table.values
+    ends = np.unique(np.clip([*times, *(times + period)], period, min(times[-1], t_end)))
+    is_line = np.diff(ends) > c.SAME_TIME * ends[1:]
+    points = (ends[:-1, None] + np.diff(ends)[:, None] * [1 / 3, 2 / 3])[is_line].ravel()
+    gaps = np.abs(np.interp(points, times, values) - np.interp(points - period, times, values))
+    for t in points[gaps > c.REPEAT_SHARE * np.ptp(values)][:1]:
+        return f"a load history at t = {t:.9g} is not as it was a period before"
+    return None
+
+
+def _stray_corner(corners: Vector, period: float, t_end: float) -> str | None:
+    """It marks something that the first cycle does not have."""
+    first = np.unique([0.0, *corners[(corners > 0) & (corners < period)], period])
+    later = corners[(corners > period) & (corners < t_end)]
+    within = later % period
+    after = np.maximum(first.searchsorted(within), 1)
+    gaps = np.minimum(first[after] - within, within - first[after - 1])
+    for t in later[gaps > c.REPEAT_SHARE * period][:1]:
+        return f"the first cycle has no corner like that at t = {t:.9g}"
+    return None
