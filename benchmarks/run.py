@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import defaults
+import fatigue
 import notched
 import plasticity
 import punch
@@ -30,6 +31,8 @@ BENCHMARKS = {
     "adaptive": notched.adaptive,
     "twisting": notched.twisting,
     "solid": solid.compare,
+    "cycles": fatigue.compare,
+    "million": fatigue.million,
     "release": release.compare,
     "defaults": defaults.accuracy,
     "plasticity": plasticity.compare,

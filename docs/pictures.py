@@ -39,6 +39,7 @@ GALLERY = {
     "twisting_crack": ("force_displacement", ""),
     "quenched_slab": ("energy", ""),
     "fatigue_crack": ("probes", ""),
+    "fatigue_life": ("paris", ""),
 }
 
 

@@ -148,6 +148,14 @@ def test_equal_cycles_break_the_specimen(tmp_path):
     assert peaks[-1] < peaks[0] / 2
 
 
+def test_a_crack_speeds_up_through_a_million_cycles(tmp_path):
+    table = rislab.load(demo("fatigue_life", tmp_path)).cycles()
+    assert table["cycle"][-1] > 1e5 > 1000 * len(table["cycle"])
+    reached = np.interp([0.2, 0.3, 0.4, 0.5], table["growth max"], table["cycle"])
+    assert np.all(np.diff(reached, 2) < 0)
+    assert (tmp_path / "paris.png").exists()
+
+
 def broken_nodes(folder):
     reader = pyvista.get_reader(folder / "fields.pvd")
     reader.set_active_time_value(reader.time_values[-1])

@@ -36,7 +36,7 @@ def test_the_table_and_the_summary(readme_run):
     header = (folder / "steps.csv").read_text().splitlines()[0]
     assert header.startswith("k,s,t,tau,I1,I2,multiplier,energy,dissipated,regime")
     run, recorded = rislab.load(folder), summary(folder)
-    assert (recorded["status"], recorded["format_version"], recorded["ranks"]) == ("finished", 7, 2)
+    assert (recorded["status"], recorded["format_version"], recorded["ranks"]) == ("finished", 8, 2)
     assert (recorded["steps"], recorded["residual_sum"]) == (run.steps, run.residual_sum)
     assert recorded["jumps"] == [run.jumps[0]._asdict()]
     for name in ("time", "step_sizes", "residuals", "energy"):

@@ -284,7 +284,7 @@ def test_adaptive_runs_of_formats_2_and_3_open_and_resume(stored_as, problem, se
     ends = [each.energy[-1] + each.dissipated[-1] for each in (run, fresh)]
     assert ends[0] == pytest.approx(ends[1], rel=0.01)
     recorded = summary(folder)
-    assert recorded["format_version"] == 7
+    assert recorded["format_version"] == 8
     assert sum(recorded["rejections"].values()) == recorded["counters"]["rejected_steps"]
 
 
@@ -322,10 +322,14 @@ import rislab.fem
 from test_dissipations import tired_bar
 problem, settings = tired_bar(0.8, 7), {"t_end": 7.0}
 """
+SKIPPING = """
+from test_dissipations import tired_bar
+problem, settings = tired_bar(0.1, 1), {"t_end": 8000.0, "period": 1.0, "rtol": 0.03}
+"""
 
 
 @pytest.mark.exclusive
-@pytest.mark.parametrize("source", [PLASTIC, TIRED], ids=["plastic", "fatigue"])
+@pytest.mark.parametrize("source", [PLASTIC, TIRED, SKIPPING], ids=["plastic", "fatigue", "skips"])
 def test_a_run_with_a_history_is_killed_and_resumed_on_other_ranks(source, tmp_path):
     (tmp_path / "mine.py").write_text("import rislab.fem" + source)
     words = [*RISLAB, "run", tmp_path / "mine.py", "--no-plots", "--quiet", "--out"]

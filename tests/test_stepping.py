@@ -14,7 +14,7 @@ from rislab.examples import scalar
 from rislab.increment.solver import Increment, Solver
 from rislab.output.checkpoint import FORMAT_VERSION
 from rislab.stepping import control, error, events
-from rislab.stepping.course import Course
+from rislab.stepping.course import Course, Cycling, Lap
 from rislab.system.constants import MAX_GROWTH, MAX_SHRINKAGE, SAFETY
 from rislab.system.curve import QUARTERS
 from rislab.system.stable_sets import Ball
@@ -123,9 +123,14 @@ def test_the_checkpoints_record_is_that_of_its_format():
     names = (
         "size phase radius early late failures duration speed is_smooth passing_size on_saddle "
         "extent on_sphere longest state_range lows highs size_before_jump jumping frozen_length "
-        "last_length gap turnover dissipated released rejections"
+        "last_length gap turnover dissipated released rejections cycle_range cycling"
     )
-    assert (FORMAT_VERSION, " ".join(each.name for each in fields(Course))) == (7, names)
+    of_cycles = (
+        "done time lap last rated span alike ranges swings awake size passing_size damping event "
+        "failures pause path dissipated released in_jumps jumps"
+    )
+    stored = [each.name for record in (Course, Cycling, Lap) for each in fields(record)]
+    assert (FORMAT_VERSION, sorted(stored)) == (8, sorted(f"{names} {of_cycles}".split()))
     manual = (ROOT / "docs" / "formats.md").read_text()
     assert [name for name in names.split() if f"`{name}`" not in manual] == []
 

@@ -37,10 +37,8 @@ class FormModel(Model):
         self.nodes = self.unknowns.mesh.topology.index_map(0).size_global
         statement.derivatives.begin(ranks.work)
         self.history = self._fields = fields = Fields(statement, ranks)
-        self.initial, held = (
-            fields.initial_unknowns,
-            held_unknowns(self.unknowns, statement.conditions),
-        )
+        self.initial = fields.initial_unknowns
+        held = held_unknowns(self.unknowns, statement.conditions)
         self.dissipation = dissipation = FormDissipation(statement, fields, held, ranks)
         self.algebra = Engines(statement, dissipation.masses, held, ranks, stack)
         self.metric = self.algebra.metric

@@ -47,19 +47,18 @@ class Cycling:
     lap: Lap = field(default_factory=Lap)
     last: Lap = field(default_factory=Lap)
     rated: int = 0  # the cycle of the last rate
+    span: int = 0  # the cycles between that and the rate before
     alike: int = 0  # the whole cycles in a row with one mesh, and as many jumps
 
     # For each part of the states, and each history
     ranges: list[float] = field(default_factory=list)  # its greatest distance from the initial one
     swings: list[float] = field(default_factory=list)  # and from the start of this cycle
-    awake: list[bool] = field(
-        default_factory=list
-    )  # whether it has moved in it, or in a skip to it
+    awake: list[bool] = field(default_factory=list)  # it has moved since the last skip began
 
     # The next skip
     size: float = 0.0
     passing_size: float = 0.0
-    hidden: int = 0  # the cycles in which the last has settled
+    damping: int = 0  # its count instead, if it is to calm what the last has disturbed
     event: int = 0  # a cycle in which a trial has shown one
     failures: int = 0  # since the last skip
     pause: int = 0  # the cycles to be done before another trial

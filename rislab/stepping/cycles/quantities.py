@@ -22,7 +22,7 @@ class Quantities:
         lengths = [len(model.initial), *map(len, histories.values())]
         ends = zip([UNKNOWNS, *histories], np.cumsum(lengths).tolist(), lengths, strict=True)
         self._slices = {name: slice(end - length, end) for name, end, length in ends}
-        self.unknowns = self._slices[UNKNOWNS]
+        self.unknowns, self.histories = self._slices[UNKNOWNS], slice(lengths[0], None)
         self.initial = self.joined({UNKNOWNS: model.initial, **histories})
 
         box = model.dissipation.initial.box
@@ -51,6 +51,15 @@ class Quantities:
     def at(self, x: Vector) -> Vector:
         """With the histories of the last accepted point."""
         return self.joined({UNKNOWNS: x, **self._model.history.values()})
+
+    def share_along(self, vector: Vector, direction: Vector, ranges: Vector) -> float:
+        """By least squares over the parts that are not one-way, each in the unit of its range."""
+        weights, both = self._model.metric.diagonal, np.array([vector, direction]) * direction
+        own = [both[:, each] @ weights[each] for each in self._states]
+        own += [both[:, each].sum(axis=1) for each in self._histories]
+        counts = ~self.one_way_parts & (ranges > 0)
+        along, whole = self._model.ranks.sum(*ranges[counts] ** -2.0 @ np.array(own)[counts])
+        return float(along / whole) if whole else 0.0
 
     def sizes(self, *vectors: Vector) -> Vector:
         """A row for each, with an entry for each part: a state's norm, or a history's greatest."""

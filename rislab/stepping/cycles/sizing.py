@@ -1,27 +1,16 @@
 """The error of a skip, the cycles that it gets to settle, and the size of the next."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from rislab.stepping import control
 from rislab.stepping.course import Course, Cycling
+from rislab.stepping.cycles.anchor import Anchor
 from rislab.stepping.cycles.quantities import Quantities
+from rislab.stepping.cycles.trend import Trend
 from rislab.system import constants as c
 from rislab.system.ranks import Vector
-
-
-class Error(NamedTuple):
-    """Each is a ratio to that allowed."""
-
-    lasting: float  # of what is carried, which no later cycle mends
-    passing: float  # of what follows that
-    brevity: float  # the skip's, squared: below 1 it may hold an event, and so any passing error
-
-    @property
-    def ratio(self) -> float:
-        return max(self.lasting, min(self.passing, self.brevity))
 
 
 class Sizing:
@@ -36,37 +25,54 @@ class Sizing:
         """In cycles, to which an event is located once so many are `done`."""
         return c.CYCLE_EVENT_SHARE * self._rtol * done
 
-    def error(
-        self, parts: Quantities, defect: Vector, bend: Vector, cycles: int, cycle_range: float
-    ) -> tuple[float, float]:
-        """The lasting and the passing one. The `bend` is how far a straight line misses the way.
+    def error(self, parts: Quantities, anchor: Anchor, later: Trend, count: int) -> float:
+        """Of a skip by `count` and the hidden cycles after it, as a ratio to that allowed."""
+        cycles, ranges = self._cycling.done - anchor.cycling.done, np.array(self._cycling.ranges)
+        # A one-way unknown that follows the others is solved for, so its rates do not count.
+        carried = np.where(parts.is_one_way, later.drift, 1.0)
+        defect = carried * anchor.trend.defect(later, cycles)
+        bend = carried * cycles / 8 * (later.rate - anchor.trend.rate)  # off a straight line
+        # A long drift must not excuse an error that so many resolved cycles could not have.
+        recurring = np.minimum(ranges, cycles * anchor.course.cycle_range)
+        spans = np.where(parts.reversing_parts, recurring, ranges)
+        defects, bends = parts.sizes(defect, bend)
+        ratios = np.maximum(
+            # Defects add up from skip to skip, so they get no more than a reading does.
+            c.STATE_SHARE * self._ratio(defects, spans),
+            self._ratio(bends, ranges),
+        )
+        # These have kinks, which only a skip as brief as an event's place may hold.
+        kinked = max(ratios[parts.one_way_parts].max(), self._of_losses(anchor, cycles))
+        brevity = (count / self.resolution(anchor.cycling.done)) ** 2
+        return float(max(ratios[~parts.one_way_parts].max(), min(kinked, brevity)))
 
-        A state that reverses may err no more than so many resolved `cycles` could. Else a long
-        drift would excuse any error in its forces.
-        """
-        ranges, (defects, bends) = np.array(self._cycling.ranges), parts.sizes(defect, bend)
-        tighter = np.where(parts.reversing_parts, np.minimum(ranges, cycles * cycle_range), ranges)
-        ratios = np.maximum(self.ratio(defects, tighter), self.ratio(bends, ranges))
-        return float(ratios[~parts.one_way_parts].max()), float(ratios[parts.one_way_parts].max())
+    def _of_losses(self, anchor: Anchor, cycles: int) -> float:
+        """By how much the trapezoidal rule would miss a loss that changes exponentially."""
+        first, last, step = anchor.cycling.last.lost, self._cycling.last.lost, anchor.step
+        mean = (abs(first) + abs(last)) / 2
+        lost = abs(step.dissipated) + abs(step.released) + step.viscous + cycles * mean
+        error = cycles / 12 * (last - first) ** 2 / mean if mean else 0.0
+        return float(self._ratio(np.array(error), np.array(lost)))
 
-    def ratio(self, errors: Vector, ranges: Vector) -> Vector:
+    def _ratio(self, errors: Vector, ranges: Vector) -> Vector:
         ratios = np.where(errors == 0, 0.0, errors / (c.STATE_SHARE * self._rtol * ranges))
         return np.where(np.isnan(ratios), np.inf, ratios)
 
-    def brevity(self, count: int, done: int) -> float:
-        return (count / self.resolution(done)) ** 2
+    def of_slope(self, parts: Quantities, slope: Vector) -> float:
+        """The change of the rates from one cycle to the next, as a ratio to the error allowed."""
+        ratios = self._ratio(parts.sizes(slope)[0], np.array(self._cycling.ranges))
+        return float(ratios[~parts.one_way_parts].max())
 
     def start(self, parts: Quantities, slope: Vector) -> None:
         """From two cycles in a row."""
-        cycling, errors = self._cycling, self.error(parts, 0 * slope, slope / 2, 1, 0.0)
-        ratio = Error(*errors, self.brevity(1, cycling.done)).ratio
+        cycling, ratio = self._cycling, self.of_slope(parts, slope) / 2
         cycling.size = min(c.SAFETY / math.sqrt(ratio) if ratio else math.inf, cycling.done)
-        cycling.passing_size = 0.0
+        cycling.passing_size, cycling.damping = 0.0, 0
 
     def count(self, room: int) -> int:
         """Of the cycles to skip next. It halves the way to an event, until that is brief."""
         cycling = self._cycling
-        count = min(cycling.size, room - max(cycling.hidden, c.LEAST_HIDDEN))
+        count = min(cycling.damping or cycling.size, room - c.LEAST_HIDDEN)
         if (ahead := cycling.event - cycling.done) > 0:
             is_brief = ahead - 1 <= self.resolution(cycling.done)
             count = min(count, ahead - 1 if is_brief else (ahead - c.LEAST_HIDDEN) // 2)
@@ -75,32 +81,35 @@ class Sizing:
     def reject(self, count: int, ratio: float) -> None:
         """Where even one cycle is too many, the pauses grow, so that the trials cost little."""
         cycling = self._cycling
-        cycling.failures += 1
+        cycling.failures, cycling.damping = cycling.failures + 1, 0
         cycling.size = count * control.after_rejection(ratio)
         cycling.pause = cycling.done + cycling.failures * (cycling.size < 1)
 
-    def accept(self, count: int, hidden: int, ratio: float) -> None:
+    def accept(self, before: Cycling, count: int, ratio: float, slopes: list[float]) -> None:
         cycling = self._cycling
-        factor = control.after_acceptance(count, ratio, cycling.passing_size, cycling.failures > 0)
-        cycling.passing_size = control.passing_size(count, ratio)
-        # A skip that an event or a frame has cut short says nothing for a longer one.
-        if count == int(cycling.size) or factor < 1:
-            cycling.size = max(factor * min(cycling.size, count + 1), 1.0)
-        cycling.hidden, cycling.failures = hidden, 0
+        cycling.size, cycling.passing_size, cycling.failures = before.size, before.passing_size, 0
+        if not before.damping:
+            was_retried = before.failures > 0
+            factor = control.after_acceptance(count, ratio, before.passing_size, was_retried)
+            cycling.passing_size = control.passing_size(count, ratio)
+            # A skip that an event or a frame has cut short says nothing for a longer one.
+            if count == int(before.size) or factor < 1:
+                cycling.size = max(factor * min(before.size, count + 1), 1.0)
+        cycling.damping = _damping(slopes, cycling.size)
 
 
-def settles_further(before: Error, now: Error, hidden: int, horizon: int) -> bool:
-    """Whether more hidden cycles pay, if the error goes on to decay as it did in the last.
+def disturbs(slope: float, size: float) -> bool:
+    """Whether this, as `Sizing.of_slope` gives it, would keep skips of that size from growing."""
+    return slope * (c.MAX_GROWTH * size) ** 2 / 2 > 1
 
-    A state that reverses takes some cycles to forget a skip, and the next skip magnifies what is
-    left. So to pass a `horizon` of cycles, it takes `decay · horizon` short skips, or one long one
-    and the cycles that damp it.
+
+def _damping(slopes: list[float], size: float) -> int:
+    """The count of cycles whose skip removes what the last has disturbed, or 0 if none is needed.
+
+    A state that reverses forgets a disturbance by some factor in each cycle. A skip that is longer
+    than this memory magnifies it, and one of just that length lands where it would have died out.
     """
-    worst = max(now.lasting, now.passing)
-    fall = max(before.lasting, before.passing) / worst if worst else 1.0
-    if not (fall > 1 and control.passing_size(1.0, now.ratio)):
-        return False
-    decay = math.log(fall)
-    if 0 < math.log(now.ratio) <= 2 * hidden * decay:  # a shorter trial would get half as far
-        return True
-    return math.log(math.e + decay * horizon) / decay < decay * horizon
+    if len(slopes) < c.MOST_HIDDEN or not (slopes[-2] > slopes[-1] and disturbs(slopes[-1], size)):
+        return 0
+    memory = slopes[-1] / (slopes[-2] - slopes[-1])
+    return max(round(memory), 1) if memory + 1 < size else 0

@@ -13,30 +13,22 @@ from rislab.stepping import landing
 from rislab.stepping.attempts import Accepted, Rejected
 from rislab.stepping.course import Course, Lap
 from rislab.stepping.cycles import repeating
+from rislab.stepping.cycles.anchor import Anchor
 from rislab.stepping.cycles.calendar import Calendar
 from rislab.stepping.cycles.quantities import UNKNOWNS, Quantities
-from rislab.stepping.cycles.sizing import Error, Sizing, settles_further
-from rislab.stepping.cycles.trend import Trend, like, summed
+from rislab.stepping.cycles.sizing import Sizing, disturbs
+from rislab.stepping.cycles.trend import Trend, like
 from rislab.stepping.loop import Stepper
 from rislab.stepping.settings import Settings
 from rislab.system import constants as c
 from rislab.system.curve import Step
-from rislab.system.model import OF, Model, Refiner
+from rislab.system.model import Model, Refiner
 from rislab.system.ranks import Vector
 
 
-class _Anchor(NamedTuple):
-    """The end of a resolved cycle, from which skips set out."""
-
-    step: Step
-    course: Course
-    vectors: dict[str, Vector]
-    trend: Trend
-
-
 class _Passed(NamedTuple):
-    hidden: int
     ratio: float
+    slopes: list[float]  # of the hidden cycles
 
 
 class _Changed(NamedTuple):
@@ -67,11 +59,8 @@ class CycleStepper(Stepper):
         super().begin()
         self._meet_model()
         cycling, count = self.course.cycling, len(self._parts.history_parts)
-        cycling.ranges, cycling.swings, cycling.awake = (
-            [0.0] * count,
-            [0.0] * count,
-            [False] * count,
-        )
+        cycling.ranges, cycling.swings = [0.0] * count, [0.0] * count
+        cycling.awake = [False] * count
         self._scheme.start_cycle(self._calendar.stops(0))
         return self.step
 
@@ -93,16 +82,11 @@ class CycleStepper(Stepper):
             self._close_cycle()
             if step := self._skip():
                 break
-            self.course.cycling.awake = [False] * len(self.course.cycling.awake)
         return step
 
     def _accept(self, accepted: Accepted) -> Step:
-        cycling, parts, last, segment = (
-            self.course.cycling,
-            self._parts,
-            self.step,
-            accepted.segment,
-        )
+        cycling, parts = self.course.cycling, self._parts
+        last, segment = self.step, accepted.segment
         step, now = super()._accept(accepted), parts.at(self.point.x)
         reach, swing = parts.sizes(now - parts.initial, now - self._trend.start)
         cycling.ranges = np.fmax(cycling.ranges, reach).tolist()
@@ -120,10 +104,11 @@ class CycleStepper(Stepper):
         cycling, parts = self.course.cycling, self._parts
         cycling.done += 1
         self.model.ranks.work.cycles += 1
-        self._trend = self._trend.after(parts.at(self.point.x), cycling.done - cycling.rated)
+        cycling.span = cycling.done - cycling.rated
+        self._trend = self._trend.after(parts.at(self.point.x), cycling.span)
         is_like = cycling.lap.jumps == cycling.last.jumps
         cycling.alike = cycling.alike + 1 if is_like else min(cycling.alike + 1, 1)
-        if cycling.done - cycling.rated == 1:
+        if cycling.span == 1:
             self._sizing.start(parts, self._trend.slope)
         cycling.rated, cycling.last, cycling.lap = cycling.done, cycling.lap, Lap()
 
@@ -145,7 +130,7 @@ class CycleStepper(Stepper):
         """The longest that passes, if any does."""
         while self.course.cycling.alike >= 2 and (count := self._sizing.count(self._room())):
             vectors = super().vectors() | self.model.history.values()
-            anchor = _Anchor(self.step, copy.deepcopy(self.course), vectors, self._trend)
+            anchor = Anchor(self.step, copy.deepcopy(self.course), vectors, self._trend)
             outcome = self._trial(anchor, count)
             refiner = self.model.refiner if isinstance(outcome, _Passed) else None
             if refiner and refiner.is_too_coarse(self.point, self._mesh_tolerance):
@@ -168,7 +153,7 @@ class CycleStepper(Stepper):
         room = self._calendar.room(cycling.done)
         return int(min(room, longest / (self._calendar.period + cycling.last.path)))
 
-    def _trial(self, anchor: _Anchor, count: int) -> _Passed | _Changed | Rejected:
+    def _trial(self, anchor: Anchor, count: int) -> _Passed | _Changed | Rejected:
         """Skip, and follow hidden cycles from there until they show whether that was right."""
         self._is_trial, self._drift = True, anchor.trend.drift
         try:
@@ -184,49 +169,47 @@ class CycleStepper(Stepper):
         finally:
             self._is_trial = False
 
-    def _settle(self, anchor: _Anchor, count: int) -> _Passed | _Changed | Rejected:
-        room, parts = self._room() - count, self._parts
-        reverses = np.any(parts.reversing_parts & anchor.course.cycling.awake)
-        horizon = anchor.course.cycling.done if reverses else 0
+    def _settle(self, anchor: Anchor, count: int) -> _Passed | _Changed | Rejected:
+        before, parts, room = anchor.cycling, self._parts, self._room() - count
+        reverses = np.any(parts.reversing_parts & before.awake)
         self._land(anchor, count)
-        landed, errors = self._trend.start, []
-        for hidden in range(1, room + 1):
+        landed, slopes = self._trend.start, []
+        for hidden in range(1, min(room, c.MOST_HIDDEN) + 1):
             if how := self._change_in_cycle(anchor):
-                return _Changed(anchor.course.cycling.done + count + hidden, how)
-            errors.append(self._error_of(anchor, count, hidden))
-            if hidden >= c.LEAST_HIDDEN and not settles_further(
-                errors[-2], errors[-1], hidden, horizon
-            ):
+                return _Changed(before.done + count + hidden, how)
+            slopes.append(self._sizing.of_slope(parts, self._trend.slope))
+            if hidden >= c.LEAST_HIDDEN and not (reverses and disturbs(slopes[-1], before.size)):
                 break
         self._drift = anchor.trend.drift_shown(landed, self._trend, count, hidden)
-        if (ratio := errors[-1].ratio) > 1:
+        later = self._trend._replace(drift=self._drift)
+        if (ratio := self._sizing.error(parts, anchor, later, count)) > 1:
             return Rejected("error", f"its error is {ratio:.3g} times that allowed", ratio)
-        return _Passed(hidden, ratio)
+        return _Passed(ratio, slopes)
 
-    def _land(self, anchor: _Anchor, count: int) -> None:
+    def _land(self, anchor: Anchor, count: int) -> None:
         """At the start of the cycle after so many."""
-        model, parts, trend = self.model, self._parts, anchor.trend
-        clip, change = model.dissipation.initial.box.clip, trend.change(count)
+        model, parts, trend, cycling = self.model, self._parts, anchor.trend, self.course.cycling
+        clip = model.dissipation.initial.box.clip
+        change = count * trend.rate if anchor.cycling.damping else trend.change(count)
         withheld = trend.withheld(change, parts.is_one_way)
         if model.history.initial and model.ranks.sum(np.count_nonzero(withheld))[0]:
-            # What the histories gain as that is made up must not count twice.
+            # What the histories will gain as that is made up must not count twice.
             x = clip((trend.start + withheld)[parts.unknowns])
             model.history.commit(self._scheme.solver.point(0.0, x))
-            withheld = parts.at(x) - trend.start + withheld * 0
-            withheld[parts.unknowns] = trend.withheld(change, parts.is_one_way)[parts.unknowns]
+            withheld[parts.histories] = (parts.at(x) - trend.start)[parts.histories]
         named = parts.named(trend.start + like(change, change - withheld))
         self.point = landing.put(model, 0.0, clip(named.pop(UNKNOWNS)), named)
         self._trend = trend._replace(start=parts.at(self.point.x))
-        self.course.cycling.done += count
-        self.course.cycling.rated += count
+        cycling.done, cycling.rated = cycling.done + count, cycling.rated + count
+        cycling.awake = [False] * len(cycling.awake)
         self._open_cycle()
         self.point, _ = landing.balance(self._scheme, model, self.point)
         model.history.commit(self.point)
         self._write_row(anchor, trend.rate)
 
-    def _change_in_cycle(self, anchor: _Anchor) -> str | None:
+    def _change_in_cycle(self, anchor: Anchor) -> str | None:
         """Follow a hidden cycle, unless it shows an event that the results must have."""
-        cycling, before = self.course.cycling, anchor.course.cycling
+        cycling, before = self.course.cycling, anchor.cycling
         rests = ~self._parts.history_parts & np.logical_not(before.awake)
         while self._next_step():
             if cycling.lap.jumps > before.last.jumps:
@@ -240,114 +223,52 @@ class CycleStepper(Stepper):
         self._close_cycle()
         return None
 
-    def _error_of(self, anchor: _Anchor, count: int, hidden: int) -> Error:
-        sizing, before, cycles = self._sizing, anchor.course.cycling, count + hidden
-        defect = anchor.trend.defect(self._trend, cycles)
-        bend = cycles / 8 * (self._trend.rate - anchor.trend.rate)
-        lasting, passing = sizing.error(
-            self._parts, defect, bend, cycles, anchor.course.cycle_range
-        )
-        # The energy lost in a cycle may change where no state shows it at the cycle's end.
-        first, last, step = before.last.lost, self.course.cycling.last.lost, self.step
-        lost = abs(step.dissipated) + abs(step.released) + step.viscous
-        of_losses = sizing.ratio(np.array(cycles / 8 * abs(last - first)), np.array(lost))
-        return Error(lasting, max(passing, float(of_losses)), sizing.brevity(count, before.done))
+    def _write_row(self, anchor: Anchor, rate: Vector) -> None:
+        cycling, period = self.course.cycling, self._calendar.period
+        self.step = anchor.row(self.model, self._parts, self.point, cycling, rate, period)
+        self.change, self.mode = self.point.x - anchor.vectors["x"], None
+        self._tested = anchor.step.k
 
-    def _write_row(self, anchor: _Anchor, last_rate: Vector) -> None:
-        """Of the skip up to the present point, with the sums of the cycles at its two ends."""
-        model, point, parts, last = self.model, self.point, self._parts, anchor.step
-        cycling, before = self.course.cycling, anchor.course.cycling
-        cycles = cycling.done - before.done
-        sums = summed(before.last.sums, cycling.last.sums, cycles)
-        path, dissipated, released, in_jumps = sums.tolist()
-        # A one-way state dissipates by how far it has gone, whatever its rates have said.
-        later = Trend(parts.at(point.x), last_rate, last_rate, last_rate)
-        beyond, box = anchor.trend.defect(later, cycles), model.dissipation.at(0.0, point.x).box
-        thresholds = np.where(np.isinf(box.down), box.up, -box.down)
-        chosen = np.flatnonzero(parts.is_one_way)
-        dissipated = max(dissipated + model.ranks.sum(thresholds[chosen] @ beyond[chosen])[0], 0.0)
-        length = cycles * self._calendar.period + path
-        self.change, self.mode = point.x - anchor.trend.start[parts.unknowns], None
-        self.step = Step(
-            k=last.k + 1,
-            s=last.s + length,
-            t=self._clock(0.0),
-            tau=length,
-            I1=0.0,
-            I2=0.0,
-            multiplier=0.0,
-            energy=point.energy,
-            dissipated=last.dissipated + dissipated,
-            regime="skip",
-            viscous=last.viscous + in_jumps,
-            # The work of a cycle is a small difference, whose error the skip would multiply.
-            work=last.work + point.energy - last.energy + dissipated + released + in_jumps,
-            probes=model.probe(point),
-            z=model.expose(point),
-            nodes=model.nodes,
-            released=last.released + released,
-            mesh_error=model.refiner.error if model.refiner else math.nan,
-        )
-        self._tested = last.k
-
-    def _keep(self, anchor: _Anchor, count: int, passed: _Passed) -> Step:
-        cycling, before = self.course.cycling, anchor.course.cycling
+    def _keep(self, anchor: Anchor, count: int, passed: _Passed) -> Step:
+        cycling, before = self.course.cycling, anchor.cycling
         self._write_row(anchor, self._trend.rate)
         # The next slope is taken over the whole skip, where noise is of least account.
-        self._trend = self._trend._replace(rate=anchor.trend.rate, drift=self._drift)
-        cycling.rated, cycling.size = before.done, before.size
-        cycling.passing_size = before.passing_size
-        self._sizing.accept(count, passed.hidden, passed.ratio)
-        verdict = f"accepted, at {passed.ratio:.2g} of the error allowed"
-        self._log_skip(anchor, count, f"{verdict}, after {passed.hidden} hidden cycles")
+        back = before.span if before.damping else 0  # or from before the disturbance
+        rate = anchor.trend.rate - back * anchor.trend.slope
+        self._trend = self._trend._replace(rate=rate, drift=self._drift)
+        cycling.rated = before.done - back
+        self._sizing.accept(before, count, *passed)
+        self._log_skip(anchor, count, f"accepted, at {passed.ratio:.2g} of the error allowed")
         return self.step
 
-    def _cross(self, anchor: _Anchor, count: int) -> Step:
+    def _cross(self, anchor: Anchor, count: int) -> Step:
         """A brief skip, after which the cycles with the event are resolved for all to see."""
         self._land(anchor._replace(trend=self._trend), count)
         self.course.cycling.alike = 0
         self._log_skip(anchor, count, "accepted, as it is brief")
         return self.step
 
-    def _go_back(self, anchor: _Anchor, count: int, cause: str, reason: str) -> None:
+    def _go_back(self, anchor: Anchor, count: int, cause: str, reason: str) -> None:
         self._restore_anchor(anchor)
         self._trend = self._trend._replace(drift=self._drift)
         self._count_rejection(cause)
         self._log_skip(anchor, count, f"rejected ({cause}): {reason}")
 
-    def _restore_anchor(self, anchor: _Anchor) -> None:
+    def _restore_anchor(self, anchor: Anchor) -> None:
         course = replace(copy.deepcopy(anchor.course), rejections=self.course.rejections)
         self._scheme.predictor.start_afresh()
         super().restore(anchor.step, course, anchor.vectors, 0.0)
         self._trend, self._tested, self.was_stopped = anchor.trend, anchor.step.k, False
         self._open_cycle()
 
-    def _log_skip(self, anchor: _Anchor, count: int, verdict: str) -> None:
+    def _log_skip(self, anchor: Anchor, count: int, verdict: str) -> None:
         self._say(anchor.step, f"skip by {count} cycles", verdict)
 
     def vectors(self) -> dict[str, Vector]:
-        own = {
-            f"{role}{OF}{name}": values
-            for role, whole in self._trend._asdict().items()
-            for name, values in self._parts.named(whole).items()
-        }
-        return super().vectors() | own
+        return super().vectors() | self._trend.stored(self._parts)
 
     def restore(self, step: Step, course: Course, vectors: dict[str, Vector], t: float) -> None:
         super().restore(step, course, vectors, course.cycling.time)
-        self._scheme.stops, self._parts = (
-            self._calendar.stops(course.cycling.done),
-            Quantities(self.model),
-        )
-        self._trend = Trend(
-            *(
-                self._parts.joined(
-                    {
-                        k.removeprefix(role + OF): v
-                        for k, v in vectors.items()
-                        if k.startswith(role + OF)
-                    }
-                )
-                for role in Trend._fields
-            )
-        )
+        self._scheme.stops = self._calendar.stops(course.cycling.done)
+        self._parts = Quantities(self.model)
+        self._trend = Trend.read(self._parts, vectors)

@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rislab.stepping.cycles.quantities import Quantities
+from rislab.system.model import OF
 from rislab.system.ranks import Mask, Vector
 
 
@@ -19,6 +21,20 @@ class Trend(NamedTuple):
     @classmethod
     def unknown(cls, start: Vector) -> "Trend":
         return cls(start, *np.zeros((3, len(start))))
+
+    @classmethod
+    def read(cls, parts: Quantities, stored: dict[str, Vector]) -> "Trend":
+        def of(prefix: str) -> dict[str, Vector]:
+            return {k.removeprefix(prefix): v for k, v in stored.items() if k.startswith(prefix)}
+
+        return cls(*(parts.joined(of(role + OF)) for role in cls._fields))
+
+    def stored(self, parts: Quantities) -> dict[str, Vector]:
+        return {
+            role + OF + name: values
+            for role, whole in self._asdict().items()
+            for name, values in parts.named(whole).items()
+        }
 
     def after(self, end: Vector, cycles: int) -> "Trend":
         """The cycle under way, which ends so many `cycles` after that of the last rate."""
