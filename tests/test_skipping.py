@@ -11,7 +11,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from fem_support import WORLD, bar, state_and_time, unit_mesh
-from generated import cycled_bars, cycles
+from generated import comparison, cycled_bars, cycles
 from generated.specimens import split_uniformly
 from support import spring, summary
 
@@ -81,6 +81,10 @@ def test_a_run_may_end_anywhere_in_a_cycle(t_end, z):
     assert (last.t, last.z[0]) == (t_end, pytest.approx(z))
 
 
+def test_each_cycle_is_counted():
+    assert rislab.solve(slider(), 3.0, period=1.0).counters["cycles"] == 3
+
+
 def test_tau_max_caps_a_skip():
     run = rislab.solve(slider(), 100.0, period=1.0, tau_max=70.0)
     assert 0 < np.diff(run.t)[run.regime[1:] == "skip"].max() <= 10 + 2  # and its hidden cycles
@@ -94,9 +98,12 @@ def test_a_later_end_extends_a_run(tmp_path):
         rislab.solve(slider(), 1e4, **options | {"period": 2.0})
 
 
-def overloaded():
+def overloaded(period=1):
     turns = np.arange(2001)
-    return rislab.LoadHistory(turns / 2, 3.0 * (turns % 2) + (turns == 1235))
+    return rislab.LoadHistory(period * turns / 2, 3.0 * (turns % 2) + (turns == 1235))
+
+
+IN_SECONDS, LATE = overloaded(60), rislab.LoadHistory([5, 20, 50, 65], [0, 3, -2, 0])
 
 
 @pytest.mark.parametrize(
@@ -108,12 +115,42 @@ def overloaded():
         rislab.LoadHistory([0, 0.5, 1], [0, 3, 1]),
         rislab.LoadHistory([0, 0.4, 0.8], [0, 3, 0]),
         overloaded(),
+        lambda t: IN_SECONDS(60 * t),
     ],
-    ids=["growing", "rounded", "half", "open", "short", "overload"],
+    ids=["growing", "rounded", "half", "open", "short", "overload", "scaled"],
 )
 def test_loads_that_do_not_repeat_are_refused(load):
     with pytest.raises(rislab.InputError, match=r"does not repeat|one period"):
         rislab.solve(slider(load), 1000.0, period=1.0)
+
+
+@pytest.mark.parametrize(
+    "load",
+    [
+        rislab.LoadHistory([0, 0.25, 0.75, 1, 1.25], [0, 3, -2, 0, 3]),
+        lambda t: SWING(t % 1),
+        lambda t: LATE(5 + 60 * t),
+    ],
+    ids=["longer", "wrapped", "shifted"],
+)
+def test_a_table_may_be_read_in_any_way_that_repeats(load):
+    run = rislab.solve(spring(load, corners=[0.25, 0.75]), 1000.0, period=1.0)
+    assert run.dissipated[-1] == pytest.approx(5999)
+
+
+def test_a_term_that_ages_only_in_contact_is_refused():
+    def pull(t):
+        return 1 - math.cos(math.tau * t)
+
+    ageing = rislab.ArrayProblem(
+        lambda t, z: np.sum(z**2 / 2 - pull(t) * z + t * np.maximum(z - 0.5, 0) ** 2 / 2),
+        lambda t, z: z - pull(t) + t * np.maximum(z - 0.5, 0),
+        lambda t, z: np.diag(1 + t * (z > 0.5)),
+        0.0,
+        rislab.L1(0.3),
+    )
+    with pytest.raises(rislab.InputError, match="does not repeat"):
+        rislab.solve(ageing, 9.5, period=1.0)
 
 
 @pytest.mark.parametrize("options", [{"tol": 1e-3}, {"tau": 0.1}, {"period": 0.0}], ids=str)
@@ -139,20 +176,49 @@ def test_the_jumps_of_skipped_cycles_are_counted():
     assert abs(run.balance_gap[-1]) < 1e-3 * run.work[-1]
 
 
-def test_pawls_creep_on_by_their_stroke():
-    """Two sliders that can only advance, joined by a spring whose length goes to and fro."""
-    length = rislab.LoadHistory([0, 0.5, 1], [0, 5, 0])
-    pair = np.array([-1.0, 1.0])
-    worm = rislab.ArrayProblem(
-        lambda t, z: (pair @ z - length(t)) ** 2 / 2,
-        lambda t, z: (pair @ z - length(t)) * pair,
-        lambda t, z: np.outer(pair, pair),
-        [0.0, 0.0],
-        rislab.L1(1.0, down=math.inf),
+def worm(back=math.inf, tether=0.0, wall=math.inf, beside=0.0):
+    """Two sliders that resist going back, joined by a spring whose length goes to and fro.
+
+    A third slips `beside` them, and has nothing to do with them.
+    """
+    length, pair = rislab.LoadHistory([0, 0.5, 1], [0, 5, 0]), np.array([-1.0, 1.0, 0.0])
+    springs = np.outer(pair, pair) + np.diag([tether, tether, 1.0])
+    pulls = pair + np.array([0, 0, beside])
+
+    def overlap(z):
+        return np.maximum(z - [math.inf, wall, math.inf], 0)
+
+    return rislab.ArrayProblem(
+        lambda t, z: (z @ springs @ z + overlap(z) @ overlap(z)) / 2 - length(t) * pulls @ z,
+        lambda t, z: springs @ z + overlap(z) - length(t) * pulls,
+        lambda t, z: springs + np.diag(overlap(z) > 0),
+        np.zeros(3),
+        rislab.L1(np.array([1, 1, beside or 1.0]), down=np.array([back, back, beside or 1.0])),
         corners=length.corners,
     )
-    run = rislab.solve(worm, 1e5, period=1.0)
-    assert run.z[-1] == pytest.approx([3e5, 3e5 + 1], rel=1e-5)
+
+
+def test_a_ratchet_is_not_carried_through_a_wall():
+    run = rislab.solve(worm(wall=1000.0, beside=30.0), 2000.0, period=1.0)
+    assert run.z[-1, 0] == pytest.approx(1002, rel=comparison.PROBES * 1e-3)
+
+
+@pytest.mark.parametrize("goal", [18, 21])
+def test_an_event_in_a_late_hidden_cycle_is_reached(goal):
+    problem = worm(back=3.0, tether=1e-3)
+    run = rislab.solve(problem, 1000.0, period=1.0, stop=lambda step: step.z[0] > goal)
+    assert run.z[-2, 0] <= goal < run.z[-1, 0]
+
+
+def test_a_run_that_is_stopped_ends_in_a_resolved_cycle():
+    run = rislab.solve(worm(), 1e7, period=1.0, stop=lambda step: step.z[0] > 3e5)
+    assert run.regime[-1] != "skip"
+    assert run.cycles()["cycle"][-1] == math.ceil(run.t[-1]) == pytest.approx(1e5, rel=1e-3)
+
+
+def test_pawls_creep_on_by_their_stroke():
+    run = rislab.solve(worm(), 1e5, period=1.0)
+    assert run.z[-1] == pytest.approx([3e5, 3e5 + 1, 0], rel=1e-5)
     assert run.dissipated[-1] == pytest.approx(6e5, rel=1e-4)
     assert np.diff(run.z, axis=0).min() >= 0
     assert run.counters["cycles"] < 100
@@ -242,9 +308,9 @@ def test_a_crack_has_the_life_that_it_has_in_each_cycle():
 @parallel
 def test_a_crack_on_the_adaptive_mesh_has_the_life_of_the_fine_one():
     grid = specimens.half_square(10)
-    adaptive = AdaptiveProblem(lambda each: specimens.notched(each, 40.0), grid, 0.05)
+    adaptive = AdaptiveProblem(lambda each: specimens.notched(each, 40.0, 0.08), grid, 0.04)
     run = rislab.solve(adaptive, 1e8, period=1.0, stop=specimens.is_broken, rtol=1e-2)
-    fine = specimens.cycles_to_break(split_uniformly(grid, 0.05), 40.0, rtol=1e-2)
+    fine = specimens.cycles_to_break(split_uniformly(grid, 0.04), 40.0, 0.08, rtol=1e-2)
     assert run.t[-1] == pytest.approx(fine.t[-1], rel=0.03)
     assert run.nodes[0] < run.nodes[-1] < fine.nodes[-1]
     assert run.counters["cycles"] < 300

@@ -47,8 +47,8 @@ class Cycling:
     lap: Lap = field(default_factory=Lap)
     last: Lap = field(default_factory=Lap)
     rated: int = 0  # the cycle of the last rate
-    span: int = 0  # the cycles between that and the rate before
-    alike: int = 0  # the whole cycles in a row with one mesh, and as many jumps
+    baseline: int = 0  # the cycles between that and the rate before
+    alike: int = 0  # the whole cycles in a row with one mesh and as many jumps; -1 after a part
 
     # For each part of the states, and each history
     ranges: list[float] = field(default_factory=list)  # its greatest distance from the initial one
@@ -59,7 +59,7 @@ class Cycling:
     size: float = 0.0
     passing_size: float = 0.0
     damping: int = 0  # its count instead, if it is to calm what the last has disturbed
-    event: int = 0  # a cycle in which a trial has shown one
+    event: int = 0  # the cycle in which a trial has shown one, counted from 1
     failures: int = 0  # since the last skip
     pause: int = 0  # the cycles to be done before another trial
 

@@ -106,6 +106,7 @@ CYCLE_EVENT_SHARE = 1 / 2  # of rtol: of the cycles so far, to which an event is
 LEAST_HIDDEN = 2  # cycles after a skip: one in which the state catches up, and one for its rate
 MOST_HIDDEN = LEAST_HIDDEN + 2  # two more rates tell how fast a disturbance decays
 REPEAT_SAMPLES = 32  # of later cycles, which cost as much as a few steps
+REPEAT_STRIDE = 9  # through those samples, for the few that each resolved cycle gets
 REPEAT_SHARE = 1e-4  # of a load's range: a table's last digit, or the rounding of a late time
 REPEAT_ROUNDING = 1e-12  # of the greatest force: what is left of those that cancel
 

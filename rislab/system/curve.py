@@ -178,7 +178,7 @@ class Curve:
         for name, values in {"energy": self.energy, **self.probes}.items():
             for end, extreme in {"min": np.fmin, "max": np.fmax}.items():
                 table[f"{name} {end}"] = extreme(extreme.reduceat(values, firsts), values[starts])
-        return table
+        return {name: each[:-1] for name, each in table.items()} if is_skip[-1] else table
 
     def _cycles_in_words(self) -> str:
         numbers = self.cycles()["cycle"]

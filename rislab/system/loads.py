@@ -17,18 +17,19 @@ from rislab.input.tables.table import read_table
 from rislab.input.tables.tidying import corners_of, thinned
 
 _LONG_LOG = 10_000  # rows
-_asked: ContextVar["dict[LoadHistory, float] | None"] = ContextVar("asked", default=None)
+type _ByTable = dict[LoadHistory, float]
+_continuing: ContextVar[tuple[_ByTable, _ByTable] | None] = ContextVar("continuing", default=None)
 
 
 @contextmanager
-def continued() -> Iterator["dict[LoadHistory, float]"]:
-    """Meanwhile each history starts anew after its end. Gives the last time asked of each."""
-    asked: dict[LoadHistory, float] = {}
-    token = _asked.set(asked)
+def continued(periods: _ByTable) -> Iterator[_ByTable]:
+    """Meanwhile these histories repeat beyond their end. Gives the last time asked of any."""
+    asked: _ByTable = {}
+    token = _continuing.set((periods, asked))
     try:
         yield asked
     finally:
-        _asked.reset(token)
+        _continuing.reset(token)
 
 
 class LoadHistory:
@@ -103,9 +104,11 @@ class LoadHistory:
     def __call__(self, t: float) -> float:
         first, last = self.corners[0], self.corners[-1]
         rounding = 1e-12 * (last - first)
-        if (asked := _asked.get()) is not None:
+        if continuing := _continuing.get():
+            periods, asked = continuing
             asked[self] = t
-            t = first + (t - first) % (last - first) if t > last + rounding else t
+            if t > last + rounding and self in periods:
+                t = max(last - (last - t) % periods[self], first)
         if not first - rounding <= t <= last + rounding:
             raise InputError(
                 f"The load history covers t = {first:g} to {last:g}, and the run needs t = {t:g}. "

@@ -1,7 +1,6 @@
 """The check that all that depends on time repeats, since the run will ask for one period alone."""
 
 import math
-from contextlib import suppress
 
 import numpy as np
 
@@ -10,34 +9,77 @@ from rislab.stepping.cycles.calendar import Calendar
 from rislab.system import constants as c
 from rislab.system import loads
 from rislab.system.energy import Point
+from rislab.system.loads import LoadHistory
 from rislab.system.model import Model
 from rislab.system.ranks import Vector
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
+_LINEAR = 1e-6  # the misfit that rounding may leave
 
 
-def check(model: Model, calendar: Calendar, t_end: float) -> None:
-    period = calendar.period
-    if not calendar.last:
-        return
-    pairs = [(0.0, period), *_samples(calendar, t_end)]
-    # A load may act through the state, and so only away from the initial one.
-    nudge = c.BRIEF_WAY * model.algebra.noise * (1 + np.abs(model.initial))
-    nudged = model.dissipation.initial.box.clip(model.initial + nudge)
-    with loads.continued() as asked:
-        fault = _first_fault(model, pairs, model.initial, with_probes=False)
-        tables = [table for table, t in asked.items() if t == pairs[-1][1]]
-        with suppress(ArithmeticError, ValueError, StepFailure):  # it need not be defined there
-            fault = fault or _first_fault(model, pairs, nudged, with_probes=True)
-    model.expose(Point(0.0, model.initial, math.nan, model.initial))
-    for table in tables:
-        fault = fault or _fault_of_table(table, period, t_end)
-    if fault := fault or _stray_corner(model.corners, period, t_end):
-        raise InputError(
-            f"The problem does not repeat with period = {period:.15g}: {fault}. Give the period "
-            "with all its digits, end each load on its first value, and keep all else that depends "
-            "on time periodic too. Or leave out period."
-        )
+class Repetition:
+    def __init__(self, calendar: Calendar, t_end: float) -> None:
+        self._period, self._t_end = calendar.period, t_end
+        self._pairs = [(0.0, self._period), *_samples(calendar, t_end)] if calendar.last else []
+        self._periods: dict[LoadHistory, float] = {}  # each in the time of its own table
+
+    def check_loads(self, model: Model) -> None:
+        """Before the run."""
+        if not self._pairs:
+            return
+        x, period, last = model.initial, self._period, self._pairs[-1][1]
+        clocks = _clocks(model, period)
+        self._periods = {table: pace * period for table, (_, pace) in clocks.items()}
+        with loads.continued(self._periods) as asked:
+            self._refuse(_first_fault(model, self._pairs, x, with_probes=False))
+        for table, (start, pace) in clocks.items():
+            if math.isclose(asked.get(table, math.nan), start + pace * last, rel_tol=_LINEAR):
+                self._refuse(_fault_of_table(table, start, pace, period, self._t_end))
+        self._refuse(_stray_corner(model.corners, period, self._t_end))
+        # A load may act through the state, and so only away from the initial one.
+        nudge = c.BRIEF_WAY * model.algebra.noise * (1 + np.abs(x))
+        self._compare(model, self._pairs, model.dissipation.initial.box.clip(x + nudge))
+        model.expose(Point(0.0, x, math.nan, x))
+
+    def check_at(self, model: Model, x: Vector, present: Point) -> None:
+        """At a state that the run has passed, since a term such as a contact acts only there."""
+        self._compare(model, self._pairs[:: -c.REPEAT_STRIDE], x)
+        model.expose(present)
+
+    def _compare(self, model: Model, pairs: list[tuple[float, float]], x: Vector) -> None:
+        for with_probes in (True, False):
+            try:
+                with loads.continued(self._periods):
+                    fault = _first_fault(model, pairs, x, with_probes)
+            except (ArithmeticError, ValueError, StepFailure):
+                continue  # it need not be defined for that state at those times
+            self._refuse(fault)
+            return
+
+    def _refuse(self, fault: str | None) -> None:
+        if fault:
+            raise InputError(
+                f"The problem does not repeat with period = {self._period:.15g}: {fault}. Give the "
+                "period with all its digits, end each load on its first value, and keep all else "
+                "that depends on time periodic too. Or leave out period."
+            )
+
+
+def _clocks(model: Model, period: float) -> dict[LoadHistory, tuple[float, float]]:
+    """The start and the pace of each table that is read at a linear function of the time."""
+    readings = []
+    for share in (0.5, 1.0, _GOLDEN, 0.0):  # the first only since the model keeps its last time
+        with loads.continued({}) as asked:
+            _conditions(model, share * period, model.initial, with_probes=True)
+        readings.append(asked)
+    _, ends, middles, starts = readings
+    spans = {each: ends[each] - starts[each] for each in ends if each in middles and each in starts}
+    return {
+        table: (starts[table], span / period)
+        for table, span in spans.items()
+        if span > 0
+        and math.isclose(middles[table] - starts[table], _GOLDEN * span, rel_tol=_LINEAR)
+    }
 
 
 def _samples(calendar: Calendar, t_end: float) -> list[tuple[float, float]]:
@@ -88,9 +130,11 @@ def _conditions(model: Model, t: float, x: Vector, with_probes: bool) -> dict[st
     return {name: np.where(np.isfinite(values), values, 0.0) for name, values in found.items()}
 
 
-def _fault_of_table(table: loads.LoadHistory, period: float, t_end: float) -> str | None:
+def _fault_of_table(
+    table: LoadHistory, start: float, pace: float, period: float, t_end: float
+) -> str | None:
     """Samples would miss one overload. Two lines are alike if they are at two points."""
-    times, values = table.corners, table.values
+    times, values = (table.corners - start) / pace, table.values
     ends = np.unique(np.clip([*times, *(times + period)], period, min(times[-1], t_end)))
     is_line = np.diff(ends) > c.SAME_TIME * ends[1:]
     points = (ends[:-1, None] + np.diff(ends)[:, None] * [1 / 3, 2 / 3])[is_line].ravel()

@@ -29,7 +29,7 @@ class Sizing:
         """Of a skip by `count` and the hidden cycles after it, as a ratio to that allowed."""
         cycles, ranges = self._cycling.done - anchor.cycling.done, np.array(self._cycling.ranges)
         # A one-way unknown that follows the others is solved for, so its rates do not count.
-        carried = np.where(parts.is_one_way, later.drift, 1.0)
+        carried = np.where(parts.is_one_way, np.maximum(anchor.trend.drift, later.drift), 1.0)
         defect = carried * anchor.trend.defect(later, cycles)
         bend = carried * cycles / 8 * (later.rate - anchor.trend.rate)  # off a straight line
         # A long drift must not excuse an error that so many resolved cycles could not have.
@@ -75,15 +75,16 @@ class Sizing:
         count = min(cycling.damping or cycling.size, room - c.LEAST_HIDDEN)
         if (ahead := cycling.event - cycling.done) > 0:
             is_brief = ahead - 1 <= self.resolution(cycling.done)
-            count = min(count, ahead - 1 if is_brief else (ahead - c.LEAST_HIDDEN) // 2)
-        return max(int(count), 0) * (cycling.done >= cycling.pause)
+            count = min(count, ahead - 1 if is_brief else (ahead - c.MOST_HIDDEN) // 2)
+        return max(int(count), 0) if cycling.done >= cycling.pause else 0
 
     def reject(self, count: int, ratio: float) -> None:
         """Where even one cycle is too many, the pauses grow, so that the trials cost little."""
         cycling = self._cycling
         cycling.failures, cycling.damping = cycling.failures + 1, 0
         cycling.size = count * control.after_rejection(ratio)
-        cycling.pause = cycling.done + cycling.failures * (cycling.size < 1)
+        if cycling.size < 1:
+            cycling.pause = cycling.done + cycling.failures
 
     def accept(self, before: Cycling, count: int, ratio: float, slopes: list[float]) -> None:
         cycling = self._cycling

@@ -12,16 +12,17 @@ from rislab.errors import RislabError, SolveError, StepFailure
 from rislab.stepping import landing
 from rislab.stepping.attempts import Accepted, Rejected
 from rislab.stepping.course import Course, Lap
-from rislab.stepping.cycles import repeating
 from rislab.stepping.cycles.anchor import Anchor
 from rislab.stepping.cycles.calendar import Calendar
 from rislab.stepping.cycles.quantities import UNKNOWNS, Quantities
+from rislab.stepping.cycles.repeating import Repetition
 from rislab.stepping.cycles.sizing import Sizing, disturbs
 from rislab.stepping.cycles.trend import Trend, like
 from rislab.stepping.loop import Stepper
 from rislab.stepping.settings import Settings
 from rislab.system import constants as c
 from rislab.system.curve import Step
+from rislab.system.energy import Point
 from rislab.system.model import Model, Refiner
 from rislab.system.ranks import Vector
 
@@ -44,13 +45,15 @@ class CycleStepper(Stepper):
     _parts: Quantities
     _trend: Trend
     _drift: Vector  # as the last trial has shown it
+    _farthest: tuple[float, Point] | None = None  # from the initial point, in the latest cycle
 
     @np.errstate(all="ignore")
     def __init__(self, model: Model, settings: Settings) -> None:
         super().__init__(model, settings)
         self._calendar = Calendar(settings, model.corners)
         self._sizing = Sizing(self.course, settings.rtol or c.DEFAULT_RTOL)
-        repeating.check(model, self._calendar, settings.t_end)
+        self._repetition = Repetition(self._calendar, settings.t_end)
+        self._repetition.check_loads(model)
 
     def _clock(self, t: float) -> float:
         return self._calendar.time(self.course.cycling.done, t)
@@ -65,7 +68,7 @@ class CycleStepper(Stepper):
         return self.step
 
     def _meet_model(self) -> None:
-        self._parts = Quantities(self.model)
+        self._parts, self._farthest = Quantities(self.model), None
         self._trend = Trend.unknown(self._parts.at(self.point.x))
         self.course.cycling.alike = 0 if self.point.t == 0 else -1
 
@@ -76,6 +79,8 @@ class CycleStepper(Stepper):
     @np.errstate(all="ignore")
     def advance(self) -> Step | None:
         while not (step := self._next_step()):
+            if self._farthest:
+                self._repetition.check_at(self.model, self._farthest[1].x, self.point)
             if self.was_stopped or self.course.cycling.done == self._calendar.last:
                 self._finish()
                 break
@@ -92,6 +97,10 @@ class CycleStepper(Stepper):
         cycling.ranges = np.fmax(cycling.ranges, reach).tolist()
         cycling.swings = np.fmax(cycling.swings, swing).tolist()
         cycling.awake = np.logical_or(cycling.awake, swing > 0).tolist()
+        distance = self.model.ranks.max(np.abs(self.point.x - self.model.initial).max(initial=0.0))
+        if not (cycling.time and self._farthest and self._farthest[0] > distance):
+            self._farthest = distance, self.point
+        self.model.ranks.work.cycles += cycling.time == 0 < self.point.t
         cycling.time, lap = self.point.t, cycling.lap
         lap.path += segment.norm
         lap.dissipated += step.dissipated - last.dissipated
@@ -103,12 +112,11 @@ class CycleStepper(Stepper):
     def _close_cycle(self) -> None:
         cycling, parts = self.course.cycling, self._parts
         cycling.done += 1
-        self.model.ranks.work.cycles += 1
-        cycling.span = cycling.done - cycling.rated
-        self._trend = self._trend.after(parts.at(self.point.x), cycling.span)
+        cycling.baseline = cycling.done - cycling.rated
+        self._trend = self._trend.after(parts.at(self.point.x), cycling.baseline)
         is_like = cycling.lap.jumps == cycling.last.jumps
         cycling.alike = cycling.alike + 1 if is_like else min(cycling.alike + 1, 1)
-        if cycling.span == 1:
+        if cycling.baseline == 1:
             self._sizing.start(parts, self._trend.slope)
         cycling.rated, cycling.last, cycling.lap = cycling.done, cycling.lap, Lap()
 
@@ -127,13 +135,13 @@ class CycleStepper(Stepper):
         self._scheme.start_cycle(self._calendar.stops(cycling.done))
 
     def _skip(self) -> Step | None:
-        """The longest that passes, if any does."""
+        """The longest that passes, if any does. Each trial is shorter, or has a finer mesh."""
         while self.course.cycling.alike >= 2 and (count := self._sizing.count(self._room())):
             vectors = super().vectors() | self.model.history.values()
             anchor = Anchor(self.step, copy.deepcopy(self.course), vectors, self._trend)
             outcome = self._trial(anchor, count)
             refiner = self.model.refiner if isinstance(outcome, _Passed) else None
-            if refiner and refiner.is_too_coarse(self.point, self._mesh_tolerance):
+            if refiner and self._is_too_coarse(refiner):
                 self._go_back(anchor, count, "refinement", "the mesh is too coarse for its end")
                 self._refine(refiner)
             elif isinstance(outcome, _Passed):
@@ -148,6 +156,11 @@ class CycleStepper(Stepper):
                     return self._cross(anchor, count)
         return None
 
+    def _is_too_coarse(self, refiner: Refiner) -> bool:
+        """For the last hidden cycle, whose end may bear no load."""
+        points = [self._farthest[1], self.point] if self._farthest else [self.point]
+        return any(refiner.is_too_coarse(each, self._mesh_tolerance) for each in points)
+
     def _room(self) -> int:
         cycling, longest = self.course.cycling, self.settings.tau_max or math.inf
         room = self._calendar.room(cycling.done)
@@ -158,8 +171,10 @@ class CycleStepper(Stepper):
         self._is_trial, self._drift = True, anchor.trend.drift
         try:
             return self._settle(anchor, count)
-        except (StepFailure, SolveError) as failure:
-            return Rejected("solver", str(failure).split(". ", isinstance(failure, SolveError))[-1])
+        except StepFailure as failure:
+            return Rejected("solver", str(failure))
+        except SolveError as failure:  # whose first sentence says where
+            return Rejected("solver", str(failure).partition(". ")[2])
         except Exception as error:
             # Other errors may have struck this rank alone, which must then not communicate.
             if isinstance(error, RislabError) or self.model.ranks.size == 1:
@@ -227,13 +242,13 @@ class CycleStepper(Stepper):
         cycling, period = self.course.cycling, self._calendar.period
         self.step = anchor.row(self.model, self._parts, self.point, cycling, rate, period)
         self.change, self.mode = self.point.x - anchor.vectors["x"], None
-        self._tested = anchor.step.k
+        self._tested = self.step.k  # the user's test is for steps
 
     def _keep(self, anchor: Anchor, count: int, passed: _Passed) -> Step:
         cycling, before = self.course.cycling, anchor.cycling
         self._write_row(anchor, self._trend.rate)
         # The next slope is taken over the whole skip, where noise is of least account.
-        back = before.span if before.damping else 0  # or from before the disturbance
+        back = before.baseline if before.damping else 0  # or from before the disturbance
         rate = anchor.trend.rate - back * anchor.trend.slope
         self._trend = self._trend._replace(rate=rate, drift=self._drift)
         cycling.rated = before.done - back
@@ -241,9 +256,13 @@ class CycleStepper(Stepper):
         self._log_skip(anchor, count, f"accepted, at {passed.ratio:.2g} of the error allowed")
         return self.step
 
-    def _cross(self, anchor: Anchor, count: int) -> Step:
+    def _cross(self, anchor: Anchor, count: int) -> Step | None:
         """A brief skip, after which the cycles with the event are resolved for all to see."""
-        self._land(anchor._replace(trend=self._trend), count)
+        try:
+            self._land(anchor._replace(trend=self._trend), count)
+        except StepFailure as failure:
+            self._go_back(anchor, count, "skip", str(failure).split(". ")[0])
+            return None
         self.course.cycling.alike = 0
         self._log_skip(anchor, count, "accepted, as it is brief")
         return self.step
@@ -269,6 +288,7 @@ class CycleStepper(Stepper):
 
     def restore(self, step: Step, course: Course, vectors: dict[str, Vector], t: float) -> None:
         super().restore(step, course, vectors, course.cycling.time)
+        self._tested = step.k if step.regime == "skip" else self._tested
         self._scheme.stops = self._calendar.stops(course.cycling.done)
         self._parts = Quantities(self.model)
         self._trend = Trend.read(self._parts, vectors)

@@ -14,7 +14,7 @@ from rislab.system.ranks import Mask, Vector
 
 class Trend(NamedTuple):
     start: Vector  # of the cycle under way
-    rate: Vector  # the change in the last resolved cycle
+    rate: Vector  # the change in the last resolved cycle; just after a skip, in one before it
     slope: Vector  # of that rate, for each cycle
     drift: Vector  # the share of its move that a one-way unknown would not make up by itself
 
@@ -52,8 +52,9 @@ class Trend(NamedTuple):
     def drift_shown(self, landed: Vector, later: "Trend", count: int, hidden: int) -> Vector:
         """By a skip of `count` cycles, and the `hidden` ones from where it has `landed`."""
         made_up = np.abs(later.start - landed) - hidden * np.abs(later.rate)
-        least = count * np.minimum(np.abs(self.rate), np.abs(later.rate))
-        return np.where(least > 0, np.clip(1 - made_up / least, 0.0, 1.0), 0.0)
+        # One that has only begun to move shows what it is by making up anything at all.
+        least = np.maximum(count * np.minimum(*np.abs([self.rate, later.rate])), np.abs(later.rate))
+        return np.where(least > 0, np.clip(1 - made_up / least, 0.0, 1.0), self.drift)
 
     def withheld(self, change: Vector, is_one_way: Mask) -> Vector:
         """What goes too far one way can never come back, so it is left to follow the others."""
