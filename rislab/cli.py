@@ -8,6 +8,7 @@ import sys
 import traceback
 import warnings
 from collections.abc import Sequence
+from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
@@ -17,10 +18,23 @@ from rislab.errors import InputError, Interrupted, RislabError
 from rislab.launcher import announced_rank
 from rislab.stepping.settings import SCHEMES
 
+
+def _fraction(text: str) -> float:
+    """A period needs all its digits."""
+    try:
+        return float(Fraction(text))
+    except (ValueError, ArithmeticError):
+        raise argparse.ArgumentTypeError(f"{text!r} is no number, and no fraction") from None
+
+
 # Flags that pass straight on to `solve`.
 _OPTIONS = {
     "t_end": (float, "T", "the end time"),
-    "period": (float, "T", "the loads repeat after this time, so cycles may be skipped"),
+    "period": (
+        _fraction,
+        "T",
+        "the loads repeat after this time, such as 1/30, so cycles may be skipped",
+    ),
     "tau0": (float, "X", "the first step size"),
     "tau_min": (float, "X", "stop when a step this short fails"),
     "tau_max": (float, "X", "the cap on the adaptive step size"),

@@ -120,7 +120,7 @@ IN_SECONDS, LATE = overloaded(60), rislab.LoadHistory([5, 20, 50, 65], [0, 3, -2
     ids=["growing", "rounded", "half", "open", "short", "overload", "scaled"],
 )
 def test_loads_that_do_not_repeat_are_refused(load):
-    with pytest.raises(rislab.InputError, match=r"does not repeat|one period"):
+    with pytest.raises(rislab.InputError, match=r"does not repeat|a period that it covers"):
         rislab.solve(slider(load), 1000.0, period=1.0)
 
 

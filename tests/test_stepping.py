@@ -127,7 +127,7 @@ def test_the_checkpoints_record_is_that_of_its_format():
     )
     of_cycles = (
         "done time lap last rated baseline alike ranges swings awake size passing_size damping "
-        "event failures pause path dissipated released in_jumps jumps"
+        "disturbance event failures pause path dissipated released in_jumps jumps"
     )
     stored = [each.name for record in (Course, Cycling, Lap) for each in fields(record)]
     assert (FORMAT_VERSION, sorted(stored)) == (8, sorted(f"{names} {of_cycles}".split()))

@@ -47,9 +47,7 @@ class FormModel(Model):
         states = [each.function for each in statement.states]
         self.crack_watch = CrackWatch(states, statement.source, ranks)
 
-    def prepare(self, t_end: float) -> None:
-        set_time = self._fields.set_time
-        set_time(t_end)  # a load that ends too early fails now
+    def warn_of_end(self, t_end: float) -> None:
         tables = (each for each in self.statement.loads.values() if isinstance(each, LoadHistory))
         if any(np.count_nonzero(each.corners == t_end) > 1 for each in tables):
             warnings.warn(
@@ -57,6 +55,10 @@ class FormModel(Model):
                 "the step, hold the load for a while after it, and raise t_end.",
                 stacklevel=1,
             )
+
+    def prepare(self, t_end: float) -> None:
+        set_time = self._fields.set_time
+        set_time(t_end)  # a load that ends too early fails now
         if self.energy.has_equilibrium_fields and not self._is_draft:
             times, engine = [0.0, 0.37 * t_end, t_end], self.algebra.engine
             anchors = self.energy.free_motions.confirm(engine, self.initial, times, set_time)

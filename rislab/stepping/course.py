@@ -59,6 +59,7 @@ class Cycling:
     size: float = 0.0
     passing_size: float = 0.0
     damping: int = 0  # its count instead, if it is to calm what the last has disturbed
+    disturbance: float = 0.0  # the slope that the last has left
     event: int = 0  # the cycle in which a trial has shown one, counted from 1
     failures: int = 0  # since the last skip
     pause: int = 0  # the cycles to be done before another trial

@@ -40,6 +40,7 @@ class Stepper:
         if model.refiner:
             refinement.check_refinable(settings)
         model.prepare(settings.span)
+        model.warn_of_end(settings.t_end)
         kind = Lagged if settings.scheme == "lagged" else Uniform if settings.tau else None
         self._scheme: Scheme = kind(model, settings, grid) if kind else Adaptive(model, settings)
         self.model, self.settings, self.course = model, settings, self._scheme.course

@@ -11,6 +11,14 @@ from rislab.system.model import Model
 from rislab.system.ranks import Vector
 
 
+def shaken(model: Model, x: Vector, unsettled: Vector | float = 0.0) -> Vector:
+    """Moved at random by as much as the solves may have left open in each field."""
+    error = c.TOLERANCE * np.abs(x - model.initial) + unsettled
+    for block in model.algebra.blocks:
+        error[block] = model.ranks.max(float(error[block].max(initial=0.0)))
+    return model.dissipation.initial.box.clip(x + error * model.algebra.noise)
+
+
 class Noise:
     """Along one chord. It needs no equilibrium."""
 
@@ -35,13 +43,8 @@ class Noise:
 
     @cached_property
     def _shaken(self) -> Vector:
-        """The middle, moved at random by as much as the solves may have left open in each field."""
-        model, x = self._model, self._chord.points[0.5].x
-        settled = x - self._chord.place(0.5)[1]
-        error = c.TOLERANCE * np.abs(x - model.initial) + c.NODE_REDUCTION * np.abs(settled)
-        for block in model.algebra.blocks:
-            error[block] = model.ranks.max(float(error[block].max(initial=0.0)))
-        return model.dissipation.initial.box.clip(x + error * model.algebra.noise)
+        x = self._chord.points[0.5].x
+        return shaken(self._model, x, c.NODE_REDUCTION * np.abs(x - self._chord.place(0.5)[1]))
 
     def _stair(self, index: int, allowed: float) -> float:
         """The bend that is left when the step is halved towards the greater one, over and over."""

@@ -105,6 +105,7 @@ LONG_FREEZE = 16  # steps of standing time, after which a lagging state is not j
 CYCLE_EVENT_SHARE = 1 / 2  # of rtol: of the cycles so far, to which an event is located
 LEAST_HIDDEN = 2  # cycles after a skip: one in which the state catches up, and one for its rate
 MOST_HIDDEN = LEAST_HIDDEN + 2  # two more rates tell how fast a disturbance decays
+SKIP_PANELS = 16  # between which the way of a skip is sampled, at the cost of about two steps
 REPEAT_SAMPLES = 32  # of later cycles, which cost as much as a few steps
 REPEAT_STRIDE = 9  # through those samples, for the few that each resolved cycle gets
 REPEAT_SHARE = 1e-4  # of a load's range: a table's last digit, or the rounding of a late time

@@ -20,6 +20,7 @@ COLUMNS = (
 """No probe may have these names."""
 LATER_COLUMNS = ("curvature", "bifurcation", "nodes", "released", "mesh_error")
 """A probe may have these names, which format 1 did not use."""
+_SAMPLES_IN_A_STEP = 65  # which miss the top of a parabola by 1/4096 of its bulge
 REGIMES = ("stick", "slip", "jump", "skip")
 QUARTERS = (0.25, 0.5, 0.75)
 """The shares of a step at which the energy and each probe have a bulge above their chord."""
@@ -173,11 +174,15 @@ class Curve:
         numbers = np.maximum(ends + (is_skip | (self.t > ends * self.period * (1 + ROUNDING))), 1)
         numbers = np.maximum.accumulate(numbers).astype(int)
         resolved, firsts = np.unique(numbers, return_index=True)
-        starts = np.where(is_skip[firsts], firsts, np.maximum(firsts - 1, 0))
         table: dict[str, NDArray[Any]] = {"cycle": resolved}
-        for name, values in {"energy": self.energy, **self.probes}.items():
+        shares = np.linspace(0, 1, _SAMPLES_IN_A_STEP)
+        quartic = lagrange((0, *QUARTERS, 1), shares)[:, 1:-1].T
+        for k, (name, values) in enumerate({"energy": self.energy, **self.probes}.items()):
+            before = np.where(is_skip, values, np.append(values[0], values[:-1]))
+            within = np.outer(before, 1 - shares) + np.outer(values, shares)
+            within += 0.0 if self._bulges is None else self._bulges[:, k] @ quartic
             for end, extreme in {"min": np.fmin, "max": np.fmax}.items():
-                table[f"{name} {end}"] = extreme(extreme.reduceat(values, firsts), values[starts])
+                table[f"{name} {end}"] = extreme.reduceat(extreme.reduce(within, axis=1), firsts)
         return {name: each[:-1] for name, each in table.items()} if is_skip[-1] else table
 
     def _cycles_in_words(self) -> str:

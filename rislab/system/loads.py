@@ -112,8 +112,8 @@ class LoadHistory:
         if not first - rounding <= t <= last + rounding:
             raise InputError(
                 f"The load history covers t = {first:g} to {last:g}, and the run needs t = {t:g}. "
-                "Extend the table to cover 0 to t_end, or one period"
-                + (", or read it with shift=True." if t < first else ".")
+                "Extend the table to cover 0 to t_end, or "
+                + ("read it with shift=True." if t < first else "give a period that it covers.")
             )
         after = min(int(np.searchsorted(self.corners, t)), len(self.corners) - 1)
         near = slice(max(after - 1, 0), after + 1)

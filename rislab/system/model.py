@@ -146,6 +146,9 @@ class Model(ABC):
     def prepare(self, t_end: float) -> None:  # noqa: B027
         """Check the problem for a run up to `t_end`."""
 
+    def warn_of_end(self, t_end: float) -> None:  # noqa: B027
+        """If the run will end just before something that was surely meant to be followed."""
+
     @abstractmethod
     def probe(self, point: Point) -> dict[str, float]: ...
 

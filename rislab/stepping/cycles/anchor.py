@@ -1,13 +1,14 @@
-"""The end of a resolved cycle, from which skips set out, and the row of a skip from there."""
+"""The end of a resolved cycle, from which skips set out: where they land, and their rows."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
+from rislab.increment.solver import Solver
 from rislab.stepping.course import Course, Cycling
 from rislab.stepping.cycles.quantities import Quantities
-from rislab.stepping.cycles.trend import Trend, summed
+from rislab.stepping.cycles.trend import Trend, like, summed
 from rislab.system.curve import Step
 from rislab.system.energy import Point
 from rislab.system.model import Model
@@ -23,6 +24,20 @@ class Anchor(NamedTuple):
     @property
     def cycling(self) -> Cycling:
         return self.course.cycling
+
+    def target(self, model: Model, parts: Quantities, solver: Solver, count: int) -> Vector:
+        """The quantities after so many cycles, but for what the one-way unknowns must make up."""
+        trend, clip = self.trend, model.dissipation.initial.box.clip
+        change = count * trend.rate if self.cycling.damping else trend.change(count)
+        withheld = trend.withheld(change, parts.is_one_way)
+        if model.history.initial and model.ranks.sum(np.count_nonzero(withheld))[0]:
+            # What the histories will gain as that is made up must not count twice.
+            x = clip((trend.start + withheld)[parts.unknowns])
+            model.history.commit(solver.point(0.0, x))
+            withheld[parts.histories] = (parts.at(x) - trend.start)[parts.histories]
+        target = trend.start + like(change, change - withheld)
+        target[parts.unknowns] = clip(target[parts.unknowns])
+        return target
 
     def row(
         self,

@@ -13,6 +13,7 @@ from rislab.system.loads import LoadHistory
 from rislab.system.model import Model
 from rislab.system.ranks import Vector
 
+FORCE, THRESHOLD = "a force", "a threshold"
 _GOLDEN = (math.sqrt(5) - 1) / 2
 _LINEAR = 1e-6  # the misfit that rounding may leave
 
@@ -30,6 +31,8 @@ class Repetition:
         x, period, last = model.initial, self._period, self._pairs[-1][1]
         clocks = _clocks(model, period)
         self._periods = {table: pace * period for table, (_, pace) in clocks.items()}
+        for table, (start, pace) in clocks.items():
+            _check_last_step(table, start, start + pace * period)
         with loads.continued(self._periods) as asked:
             self._refuse(_first_fault(model, self._pairs, x, with_probes=False))
         for table, (start, pace) in clocks.items():
@@ -70,7 +73,7 @@ def _clocks(model: Model, period: float) -> dict[LoadHistory, tuple[float, float
     readings = []
     for share in (0.5, 1.0, _GOLDEN, 0.0):  # the first only since the model keeps its last time
         with loads.continued({}) as asked:
-            _conditions(model, share * period, model.initial, with_probes=True)
+            conditions(model, share * period, model.initial, with_probes=True)
         readings.append(asked)
     _, ends, middles, starts = readings
     spans = {each: ends[each] - starts[each] for each in ends if each in middles and each in starts}
@@ -97,16 +100,16 @@ def _first_fault(
     model: Model, pairs: list[tuple[float, float]], x: Vector, with_probes: bool
 ) -> str | None:
     """Each number is measured by how far it varies, since they have many units."""
-    first = _conditions(model, 0.0, x, with_probes)
+    first = conditions(model, 0.0, x, with_probes)
     spreads = {name: 0 * values for name, values in first.items()}
     sizes = {name: float(np.abs(values).max(initial=0.0)) for name, values in first.items()}
     for t, _ in pairs:
-        for name, values in _conditions(model, t, x, with_probes).items():
+        for name, values in conditions(model, t, x, with_probes).items():
             spreads[name] = np.maximum(spreads[name], np.abs(values - first[name]))
             sizes[name] = max(sizes[name], np.abs(values).max(initial=0.0))
     floors = {name: c.REPEAT_ROUNDING * model.ranks.max(size) for name, size in sizes.items()}
     for pair in pairs:
-        early, late = (_conditions(model, t, x, with_probes) for t in pair)
+        early, late = (conditions(model, t, x, with_probes) for t in pair)
         gaps = {n: np.abs(late[n] - early[n]) - c.REPEAT_SHARE * spreads[n] for n in first}
         counts = model.ranks.sum(*(np.count_nonzero(gaps[n] > floors[n]) for n in first))
         for name, count in zip(first, counts, strict=True):
@@ -115,14 +118,14 @@ def _first_fault(
     return None
 
 
-def _conditions(model: Model, t: float, x: Vector, with_probes: bool) -> dict[str, Vector]:
+def conditions(model: Model, t: float, x: Vector, with_probes: bool) -> dict[str, Vector]:
     """All that the time decides at a given state. What is not finite counts as zero."""
     x, energy, gradient = model.energy.reach(t, x, reduction=1.0)
     dissipation = model.dissipation.at(t, x)
     thresholds = [dissipation.box.up, dissipation.box.down]
     thresholds += [stable.threshold for _, stable in dissipation.surfaces]
     thresholds += [stable.parameters.ravel() for _, stable in dissipation.projected]
-    found = {"a Dirichlet value": x, "a force": gradient, "a threshold": np.hstack(thresholds)}
+    found = {"a Dirichlet value": x, FORCE: gradient, THRESHOLD: np.hstack(thresholds)}
     if with_probes:
         point = Point.of(t, (x, energy, gradient), model.ranks)
         found["the energy"] = np.array([point.energy])
@@ -142,6 +145,16 @@ def _fault_of_table(
     for t in points[gaps > c.REPEAT_SHARE * np.ptp(values)][:1]:
         return f"a load history at t = {t:.9g} is not as it was a period before"
     return None
+
+
+def _check_last_step(table: LoadHistory, start: float, end: float) -> None:
+    """At its very time a step has not yet been taken, so one at the end belongs to no cycle."""
+    steps = table.corners[1:][np.diff(table.corners) == 0]
+    if np.isclose(steps, end, rtol=c.SAME_TIME, atol=0).any() and table(start) != table(end):
+        raise InputError(
+            "A load history has a step just as the period ends, so it does not repeat from t = 0. "
+            "Let it return to its first value a little earlier, since speed plays no part."
+        )
 
 
 def _stray_corner(corners: Vector, period: float, t_end: float) -> str | None:

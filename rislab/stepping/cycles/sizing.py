@@ -6,10 +6,13 @@ import numpy as np
 
 from rislab.stepping import control
 from rislab.stepping.course import Course, Cycling
+from rislab.stepping.cycles import checks
 from rislab.stepping.cycles.anchor import Anchor
 from rislab.stepping.cycles.quantities import Quantities
 from rislab.stepping.cycles.trend import Trend
 from rislab.system import constants as c
+from rislab.system.energy import Point
+from rislab.system.model import Model
 from rislab.system.ranks import Vector
 
 
@@ -28,8 +31,7 @@ class Sizing:
     def error(self, parts: Quantities, anchor: Anchor, later: Trend, count: int) -> float:
         """Of a skip by `count` and the hidden cycles after it, as a ratio to that allowed."""
         cycles, ranges = self._cycling.done - anchor.cycling.done, np.array(self._cycling.ranges)
-        # A one-way unknown that follows the others is solved for, so its rates do not count.
-        carried = np.where(parts.is_one_way, np.maximum(anchor.trend.drift, later.drift), 1.0)
+        carried = _carried(parts, anchor, later)
         defect = carried * anchor.trend.defect(later, cycles)
         bend = carried * cycles / 8 * (later.rate - anchor.trend.rate)  # off a straight line
         # A long drift must not excuse an error that so many resolved cycles could not have.
@@ -41,10 +43,32 @@ class Sizing:
             c.STATE_SHARE * self._ratio(defects, spans),
             self._ratio(bends, ranges),
         )
-        # These have kinks, which only a skip as brief as an event's place may hold.
         kinked = max(ratios[parts.one_way_parts].max(), self._of_losses(anchor, cycles))
-        brevity = (count / self.resolution(anchor.cycling.done)) ** 2
-        return float(max(ratios[~parts.one_way_parts].max(), min(kinked, brevity)))
+        lasting = ratios[~parts.one_way_parts].max()
+        return float(max(lasting, self._unless_brief(kinked, count, anchor)))
+
+    def of_probes(
+        self,
+        model: Model,
+        parts: Quantities,
+        anchor: Anchor,
+        later: Trend,
+        point: Point,
+        count: int,
+    ) -> float:
+        cycles = self._cycling.done - anchor.cycling.done
+        defect = _carried(parts, anchor, later) * anchor.trend.defect(later, cycles)
+        errors = checks.probe_errors(model, parts, point, defect)
+        ranges = np.subtract(self._course.highs, self._course.lows)[1:]
+        ratio = c.STATE_SHARE * self._ratio(errors, ranges).max(initial=0.0)
+        return self._unless_brief(ratio, count, anchor)
+
+    def of_way(self, excursion: float, count: int, anchor: Anchor) -> float:
+        return self._unless_brief(excursion / (c.STATE_SHARE * self._rtol), count, anchor)
+
+    def _unless_brief(self, ratio: float, count: int, anchor: Anchor) -> float:
+        """For what may have a kink, which a skip as brief as an event's place is free to hold."""
+        return float(min(ratio, (count / self.resolution(anchor.cycling.done)) ** 2))
 
     def _of_losses(self, anchor: Anchor, cycles: int) -> float:
         """By how much the trapezoidal rule would miss a loss that changes exponentially."""
@@ -96,7 +120,15 @@ class Sizing:
             # A skip that an event or a frame has cut short says nothing for a longer one.
             if count == int(before.size) or factor < 1:
                 cycling.size = max(factor * min(before.size, count + 1), 1.0)
-        cycling.damping = _damping(slopes, cycling.size)
+        # One that has not halved the disturbance has met noise, which no further one removes.
+        is_vain = before.damping and slopes[-1] > before.disturbance / 2
+        cycling.damping = 0 if is_vain else _damping(slopes, cycling.size)
+        cycling.disturbance = slopes[-1]
+
+
+def _carried(parts: Quantities, anchor: Anchor, later: Trend) -> Vector:
+    """The share that counts. A one-way unknown that follows the others is solved for."""
+    return np.where(parts.is_one_way, np.maximum(anchor.trend.drift, later.drift), 1.0)
 
 
 def disturbs(slope: float, size: float) -> bool:

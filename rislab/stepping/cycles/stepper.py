@@ -12,12 +12,13 @@ from rislab.errors import RislabError, SolveError, StepFailure
 from rislab.stepping import landing
 from rislab.stepping.attempts import Accepted, Rejected
 from rislab.stepping.course import Course, Lap
+from rislab.stepping.cycles import checks
 from rislab.stepping.cycles.anchor import Anchor
 from rislab.stepping.cycles.calendar import Calendar
 from rislab.stepping.cycles.quantities import UNKNOWNS, Quantities
 from rislab.stepping.cycles.repeating import Repetition
 from rislab.stepping.cycles.sizing import Sizing, disturbs
-from rislab.stepping.cycles.trend import Trend, like
+from rislab.stepping.cycles.trend import Trend
 from rislab.stepping.loop import Stepper
 from rislab.stepping.settings import Settings
 from rislab.system import constants as c
@@ -187,7 +188,11 @@ class CycleStepper(Stepper):
     def _settle(self, anchor: Anchor, count: int) -> _Passed | _Changed | Rejected:
         before, parts, room = anchor.cycling, self._parts, self._room() - count
         reverses = np.any(parts.reversing_parts & before.awake)
-        self._land(anchor, count)
+        sizing, target = self._sizing, anchor.target(self.model, parts, self._scheme.solver, count)
+        excursion = checks.excursion(self.model, parts, anchor.trend.start, target)
+        if (ratio := sizing.of_way(excursion, count, anchor)) > 1:
+            return Rejected("error", "a force or a threshold rises and falls on its way", ratio)
+        self._land(anchor, count, target)
         landed, slopes = self._trend.start, []
         for hidden in range(1, min(room, c.MOST_HIDDEN) + 1):
             if how := self._change_in_cycle(anchor):
@@ -197,23 +202,19 @@ class CycleStepper(Stepper):
                 break
         self._drift = anchor.trend.drift_shown(landed, self._trend, count, hidden)
         later = self._trend._replace(drift=self._drift)
-        if (ratio := self._sizing.error(parts, anchor, later, count)) > 1:
+        if (ratio := sizing.error(parts, anchor, later, count)) <= 1:
+            ratio = max(
+                ratio, sizing.of_probes(self.model, parts, anchor, later, self.point, count)
+            )
+        if ratio > 1:
             return Rejected("error", f"its error is {ratio:.3g} times that allowed", ratio)
         return _Passed(ratio, slopes)
 
-    def _land(self, anchor: Anchor, count: int) -> None:
+    def _land(self, anchor: Anchor, count: int, target: Vector) -> None:
         """At the start of the cycle after so many."""
         model, parts, trend, cycling = self.model, self._parts, anchor.trend, self.course.cycling
-        clip = model.dissipation.initial.box.clip
-        change = count * trend.rate if anchor.cycling.damping else trend.change(count)
-        withheld = trend.withheld(change, parts.is_one_way)
-        if model.history.initial and model.ranks.sum(np.count_nonzero(withheld))[0]:
-            # What the histories will gain as that is made up must not count twice.
-            x = clip((trend.start + withheld)[parts.unknowns])
-            model.history.commit(self._scheme.solver.point(0.0, x))
-            withheld[parts.histories] = (parts.at(x) - trend.start)[parts.histories]
-        named = parts.named(trend.start + like(change, change - withheld))
-        self.point = landing.put(model, 0.0, clip(named.pop(UNKNOWNS)), named)
+        named = parts.named(target)
+        self.point = landing.put(model, 0.0, named.pop(UNKNOWNS), named)
         self._trend = trend._replace(start=parts.at(self.point.x))
         cycling.done, cycling.rated = cycling.done + count, cycling.rated + count
         cycling.awake = [False] * len(cycling.awake)
@@ -259,7 +260,10 @@ class CycleStepper(Stepper):
     def _cross(self, anchor: Anchor, count: int) -> Step | None:
         """A brief skip, after which the cycles with the event are resolved for all to see."""
         try:
-            self._land(anchor._replace(trend=self._trend), count)
+            anchor = anchor._replace(trend=self._trend)
+            self._land(
+                anchor, count, anchor.target(self.model, self._parts, self._scheme.solver, count)
+            )
         except StepFailure as failure:
             self._go_back(anchor, count, "skip", str(failure).split(". ")[0])
             return None
