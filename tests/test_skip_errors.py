@@ -85,10 +85,11 @@ def test_a_region_shakes_down_beside_one_that_keeps_yielding():
 
 
 @pytest.mark.long
-def test_a_skip_does_not_pass_a_hardening_that_ends_all_slip():
+@pytest.mark.parametrize("rtol", [1e-2, pytest.param(1e-3, marks=pytest.mark.slow)])
+def test_a_skip_does_not_pass_a_hardening_that_ends_all_slip(rtol):
     # The bar is elastic for good once its threshold has reached 2.
     problem = bar(lambda path, _: 1 + 1.5 * ufl.exp(-(((path - 1.3e5) / 1e4) ** 2)), 2, force=False)
-    run = rislab.solve(problem, 1e5, period=1.0)
+    run = rislab.solve(problem, 1e5, period=1.0, rtol=rtol)
     exact = 1.3e5 - 1e4 * math.sqrt(math.log(1.5))
     assert run.probes["path"][-1] == pytest.approx(exact, rel=0.01)
 

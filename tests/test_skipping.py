@@ -13,7 +13,7 @@ from dolfinx import fem
 from fem_support import WORLD, bar, state_and_time, unit_mesh
 from generated import comparison, cycled_bars, cycles
 from generated.specimens import split_uniformly
-from support import spring, summary
+from support import RISLAB, execute, spring, summary
 
 import rislab
 from rislab.fem import AdaptiveProblem, FormProblem, PathLength
@@ -96,6 +96,19 @@ def test_a_later_end_extends_a_run(tmp_path):
     assert rislab.solve(slider(), 1e4, **options).dissipated[-1] == pytest.approx(6e4 - 1)
     with pytest.raises(rislab.InputError, match="period"):
         rislab.solve(slider(), 1e4, **options | {"period": 2.0})
+
+
+@long
+def test_the_command_line_takes_a_period_as_a_fraction(tmp_path):
+    (tmp_path / "mine.py").write_text(
+        "import math, rislab\n"
+        "def load(t): return 3 * math.sin(30 * math.tau * t)\n"
+        "problem = rislab.ArrayProblem(lambda t, z: z[0] ** 2 / 2 - load(t) * z[0],\n"
+        "    lambda t, z: z - load(t), lambda t, z: [[1.0]], 0.0, rislab.L1(1.0))\n"
+    )
+    flags = "--period", "1/30", "--t-end", 10, "--no-plots", "--out", tmp_path / "run"
+    execute(*RISLAB, "run", tmp_path / "mine.py", *flags)
+    assert rislab.load(tmp_path / "run").dissipated[-1] == pytest.approx(8 * 300 - 1, rel=5e-3)
 
 
 def overloaded(period=1):
