@@ -62,12 +62,16 @@ def test_a_round_front_ends_where_friction_bears_the_load():
     assert (run.steps, run.counters["newton_iterations"] <= 16) == (1, True)
 
 
+@pytest.mark.parametrize("cells", range(990, 1030, 10))
 @pytest.mark.parametrize("kind", ["friction", "norm"])
-def test_a_front_of_reverse_slip_is_as_fast(kind):
-    """Half of the slipped length slips back, and takes half of the slip at the end with it."""
-    problem, z = pull_out(kind, 1000, released=True)
+def test_a_front_of_reverse_slip_is_as_fast(kind, cells):
+    """Half of the slipped length slips back, and takes half of the slip at the end with it.
+
+    The other half rests on its threshold, where rounding moves some nodes on some meshes.
+    """
+    problem, z = pull_out(kind, cells, released=True)
     run = rislab.solve(problem, 2.0, tau=0.5)
-    along = z.x.array.reshape(1001, -1) @ ([0.6, 0.8] if kind == "norm" else [1.0])
+    along = z.x.array.reshape(cells + 1, -1) @ ([0.6, 0.8] if kind == "norm" else [1.0])
     assert along[positions(z)[0].argmin()] == pytest.approx(PULL**2 / 4, rel=1e-5)
     assert run.counters["rejected_steps"] == 0
     assert run.counters["newton_iterations"] <= 25 * run.steps

@@ -41,6 +41,8 @@ class Front:
         problem, force = self.problem, now.gradient + now.multiplier * now.normal
         self._give = self._give or self._greatest(now.residual / stiffness)
         give = self._give * self._tangent.unit
+        faint = self._faint(now, stiffness)
+        so_far, waiting = np.where(faint, 0.0, now.v), waiting | faint
 
         def plan_at(v: Vector) -> Linearisation:
             dissipation, limits = problem.dissipation, problem.limits
@@ -50,7 +52,7 @@ class Front:
             return plan
 
         def spread_under(margins: Vector) -> tuple[Mask, Vector]:
-            margins = np.where(now.v == 0, margins, np.abs(force + now.slope))
+            margins = np.where(so_far == 0, margins, np.abs(force + now.slope))
             rests = waiting | (now.residual == 0)
             hung = ~plan.free & rests & np.isfinite(margins) & (problem.slack == 0)
             springs = np.where(hung, margins / give, plan.hardening)
@@ -58,7 +60,7 @@ class Front:
             return hung, self._step(now, loose, stiffness)
 
         # A node on one threshold is far from the other, so first find the way that it is pulled.
-        plan, stable = plan_at(now.v), problem.dissipation.between(now.x, now.x)
+        plan, stable = plan_at(so_far), problem.dissipation.between(now.x, now.x)
         either_way = np.maximum(-stable.margins(force), problem.dissipation.threshold)
         way = spread_under(either_way)[1]
         gaps = np.abs(force + stable.value_and_slope(way, force)[1])
@@ -68,13 +70,23 @@ class Front:
         self._give = self._greatest(spread) / 2
 
         reached = hung & (np.abs(spread) > give / 2)
-        plan = plan_at(clip(now.v + spread * reached, *problem.limits))
-        v = plan.project(now.v + self._step(now, plan, stiffness))
+        plan = plan_at(clip(so_far + spread * reached, *problem.limits))
+        v = plan.project(so_far + self._step(now, plan, stiffness))
         trial = problem.at(*problem.retract(v, plan.limits, now.on_sphere))
         if trial.objective < now.objective:
             return trial
         self._crawled, self._patience = 0, 2 * self._patience
         return now
+
+    def _faint(self, now: Iterate, stiffness: Vector) -> Mask:
+        """Nodes that only noise has moved off a threshold. Their direction would pin the front."""
+        problem = self.problem
+        bound = c.FAINT * self._greatest(now.residual / stiffness) * self._tangent.unit
+        faint = (np.abs(now.v) < bound) & (problem.dissipation.threshold > 0) & (problem.slack == 0)
+        moved: Mask = faint & (now.v != 0)
+        for nodes, _ in problem.dissipation.surfaces:
+            moved[nodes] = (faint[nodes].all(axis=1) & moved[nodes].any(axis=1))[:, None]
+        return moved
 
     def _step(self, now: Iterate, plan: Linearisation, stiffness: Vector) -> Vector:
         """Newton's, or none if the solver breaks down."""
