@@ -75,7 +75,9 @@ class Sizing:
         first, last, step = anchor.cycling.last.lost, self._cycling.last.lost, anchor.step
         mean = (abs(first) + abs(last)) / 2
         lost = abs(step.dissipated) + abs(step.released) + step.viscous + cycles * mean
-        error = cycles / 12 * (last - first) ** 2 / mean if mean else 0.0
+        rounding = c.ENERGY_NOISE * max(abs(self._course.lows[0]), abs(self._course.highs[0]))
+        change = max(abs(last - first) - rounding, 0.0)
+        error = cycles / 12 * change**2 / mean if mean else 0.0
         return float(self._ratio(np.array(error), np.array(lost)))
 
     def _ratio(self, errors: Vector, ranges: Vector) -> Vector:
