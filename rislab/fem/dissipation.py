@@ -12,6 +12,7 @@ from rislab.fem.ranks import MpiRanks
 from rislab.fem.statement.statement import Statement
 from rislab.fem.statement.states import State, at_nodes
 from rislab.system.dissipation import check_thresholds
+from rislab.system.energy import Point
 from rislab.system.nodal import Box, Dissipation, NodalDissipation, Surface
 from rislab.system.projected import Projected
 from rislab.system.ranks import Mask, Vector
@@ -24,10 +25,12 @@ _NOT_CONVEX = (
 
 
 class FormDissipation(Dissipation):
-    def __init__(self, statement: Statement, fields: Fields, held: Mask, ranks: MpiRanks) -> None:
-        states = statement.states
+    def __init__(self, statement: Statement, fields: Fields, ranks: MpiRanks) -> None:
+        states, coordinates = statement.states, fields.coordinates
+        held, self._ties, self._contacts = coordinates.held, coordinates.ties, coordinates.contacts
         self._states, self._fields, self._held, self._ranks = states, fields, held, ranks
-        self.varies = any(state.varies for state in states)
+        self._states_vary = any(state.varies for state in states)
+        self.varies = self._states_vary or bool(self._contacts)
         self.hardens_projected = any(_hardens(state, statement) for state in states)
         self.masses = [state.mass.assemble().flatten() for state in states]
         self._fixed = [
@@ -38,6 +41,9 @@ class FormDissipation(Dissipation):
         with ranks.together():
             for each in zip(states, self.masses, self._fixed, strict=True):
                 self._read(*each)
+        if ties := self._ties:
+            lower, upper = self._bounds
+            self._bounds = ties.combined(lower, np.maximum), ties.combined(upper, np.minimum)
         self._sets = [self._first_set(*each) for each in zip(states, self.masses, strict=True)]
         super().__init__(self._assemble())
         with ranks.together():
@@ -45,6 +51,25 @@ class FormDissipation(Dissipation):
             if not self.initial.is_convex:
                 raise InputError(f"At the initial state {_NOT_CONVEX}.")
         self._latest: tuple[float, Vector | None, NodalDissipation] = math.nan, None, self.initial
+
+    @property
+    def initial(self) -> NodalDissipation:
+        """With the bounds of the present chart."""
+        return self._contacts.friction.added(self._first, 0.0) if self._contacts else self._first
+
+    def _with_images(self, state: State, values: Vector) -> Vector:
+        """For each node, the sum over its periodic images."""
+        return self._ties.on(state.indices[:, 0]).combined(values) if self._ties else values
+
+    def _parameters(self, state: State, mass: Vector) -> Vector:
+        """Of its stable set. Periodic images share their mean."""
+        assert state.surface is not None
+        table = state.surface.parameters(len(mass))
+        if not self._ties:
+            return table
+        shares = mass / self._with_images(state, mass)
+        means = [self._with_images(state, shares * each) for each in table.T]
+        return np.reshape(means, table.T.shape).T
 
     def _read(self, state: State, mass: Vector, values: list[Vector]) -> None:
         if not np.all(mass > 0):
@@ -62,7 +87,8 @@ class FormDissipation(Dissipation):
         """With the nodes that it is for."""
         if state.surface is None:
             return None
-        held, parameters = self._held[state.indices], state.surface.parameters(len(mass))
+        held, parameters = self._held[state.indices], self._parameters(state, mass)
+        mass = self._with_images(state, mass)
         free = ~held.all(axis=1)
         with self._ranks.together():
             if held[free].any():
@@ -77,11 +103,29 @@ class FormDissipation(Dissipation):
     def at(self, t: float, x: Vector) -> NodalDissipation:
         if self.varies and (self._latest[0] != t or self._latest[1] is not x):
             self._fields.show(t, x)
-            dissipation = self._assemble()
+            dissipation = self._assemble() if self._states_vary else self._first
             if self._ranks.sum(not dissipation.is_convex)[0]:
                 raise StepFailure(_NOT_CONVEX)
+            if contacts := self._contacts:
+                thresholds = self._fields.friction_thresholds(contacts, x)
+                dissipation = contacts.friction.added(dissipation, thresholds)
             self._latest = t, x, dissipation
         return self._latest[2]
+
+    def slipping(self, point: Point, v: Vector) -> Vector:
+        if not self._contacts:
+            return v
+        v, own = v.copy(), self._contacts.unknowns
+        v[own] *= self.at(point.t, point.x).threshold[own] > 0
+        return v
+
+    def may_stop(self, start: Point, end: Point) -> bool:
+        is_bounded = self._ranks.sum(self._first.box.bounded)[0] > 0
+        if is_bounded or not self._contacts:
+            return is_bounded
+        self._fields.set_time(end.t)
+        before, after = (self._fields.placed(each.x).values for each in (start, end))
+        return self._contacts.boundary.lies_ahead(end.t, after, before)
 
     def _assemble(self) -> NodalDissipation:
         """For what the fields hold."""
@@ -92,17 +136,21 @@ class FormDissipation(Dissipation):
             if state.surface and first:
                 free, stable = first
                 if state.varies:
-                    stable = replace(stable, parameters=state.surface.parameters(len(mass))[free])
+                    stable = replace(stable, parameters=self._parameters(state, mass)[free])
                 surfaces.append(Surface(state.indices[free], stable))
             for side, threshold in enumerate(state.thresholds):
                 values = threshold.assemble(mass) if threshold.varies else fixed[side]
+                values = self._with_images(state, values)
                 if state.has_surface:
                     surfaces.append(Surface(state.indices, Ball(values)))
                 else:
                     sides[side, state.indices] = values[:, None]
                 if (slope := threshold.slope()) is not None:
                     both = slice(None) if state.has_surface else side
-                    hardening[both, state.indices], hardens = slope[:, None], True
+                    hardening[both, state.indices], hardens = (
+                        self._with_images(state, slope)[:, None],
+                        True,
+                    )
         box, slopes = Box(sides[0], sides[1], *self._bounds), (hardening[0], hardening[1])
         return NodalDissipation(box, tuple(surfaces), slopes if hardens else None).holding(
             self._held

@@ -11,36 +11,40 @@ from rislab.errors import StepFailure
 from rislab.fem.assembly import forms
 from rislab.fem.fields import Fields
 from rislab.fem.ranks import MpiRanks
+from rislab.fem.solvers.engines import Engines
 from rislab.fem.solvers.equilibrium import Equilibrium
 from rislab.fem.solvers.supports import FreeMotions
 from rislab.fem.statement.statement import Statement
 from rislab.system.energy import Energy, Evaluation, Landscape, Point
 from rislab.system.engine import Engine
-from rislab.system.ranks import Mask, Vector
+from rislab.system.ranks import Vector
 
 
 class FormEnergy(Energy):
     def __init__(
-        self,
-        statement: Statement,
-        fields: Fields,
-        held: Mask,
-        engine: Engine | None,
-        ranks: MpiRanks,
+        self, statement: Statement, fields: Fields, engines: Engines, ranks: MpiRanks
     ) -> None:
-        """`engine` is that of the equilibrium fields, and `held` are the Dirichlet unknowns."""
         self._fields, self._derivatives, self._ranks = fields, statement.derivatives, ranks
-        self._held, self.degree = np.flatnonzero(held), statement.degree
+        self._coordinates = coordinates = fields.coordinates
+        self._held, self.degree = np.flatnonzero(coordinates.prescribed), statement.degree
         self._wears = forms.uses(statement.source, statement.accumulated)
         self.remembers = self._wears or bool(statement.estimates)
         self._has_live_loads = forms.uses(
             self._derivatives.rest, [statement.time, *statement.loads]
         )
-        if statement.equilibrium and engine:
-            self.has_equilibrium_fields = True
+        if statement.equilibrium and engines.of_equilibrium:
+            self.has_equilibrium_fields, self.has_multipliers = True, engines.has_multipliers
             unknowns, own = statement.unknowns, statement.equilibrium
-            self.free_motions = FreeMotions(unknowns, own.fields, held, ranks)
-            self._equilibrium = Equilibrium(unknowns, own, held, engine, ranks)
+            at_state = np.zeros(unknowns.size, dtype=bool)
+            if coordinates.contacts:
+                at_state[coordinates.contacts.unknowns] = True
+            supports = coordinates.prescribed | at_state
+            self.free_motions = FreeMotions(
+                unknowns, own.fields, supports, coordinates.ties, engines.multipliers, ranks
+            )
+            self._equilibrium = Equilibrium(
+                unknowns, own, coordinates.held | at_state, engines, fields.write, ranks
+            )
 
     def _enter(self, t: float, end: Vector) -> None:
         if self.remembers:
@@ -50,7 +54,9 @@ class FormEnergy(Energy):
 
     def _evaluate(self, t: float, end: Vector, x: Vector) -> tuple[float, Vector]:
         self._enter(t, end)
-        return self._derivatives.evaluate(t, x)
+        placed = self._fields.placed(x)
+        share, forces = self._derivatives.evaluate(t, placed.values)
+        return share, self._coordinates.gradient(placed, forces)
 
     def _settle(self, t: float, end: Vector, x: Vector, reduction: float) -> Evaluation:
         self._enter(t, end)
@@ -58,7 +64,7 @@ class FormEnergy(Energy):
         if reduction >= 1:
             return x, *evaluate(x)
         try:
-            return self._equilibrium.solve(evaluate, x, reduction)
+            return self._equilibrium.solve(evaluate, x, 0.0 if self.has_multipliers else reduction)
         except StepFailure:
             self.free_motions.check_balance(t, evaluate(x)[1])
             raise
@@ -69,7 +75,7 @@ class FormEnergy(Energy):
             return engine.assemble_hessian(x)
 
         settle = partial(self._settle, t, end) if self.has_equilibrium_fields else None
-        return Landscape(partial(self._evaluate, t, end), assemble, settle)
+        return Landscape(partial(self._evaluate, t, end), assemble, settle, self.has_multipliers)
 
     def reach(self, t: float, x: Vector, reduction: float = 0.0) -> Evaluation:
         if self.has_equilibrium_fields:
@@ -78,13 +84,37 @@ class FormEnergy(Energy):
                 return x, share, gradient
         return x, *self._evaluate(t, x, x)
 
+    def admit(self, point: Point) -> None:
+        if contacts := self._coordinates.contacts:
+            contacts.boundary.admit(point.t, self._values(point.t, point.x))
+
+    def _values(self, t: float, x: Vector) -> Vector:
+        """Of the fields."""
+        if self._coordinates.contacts:
+            self._fields.set_time(t)
+        return self._fields.placed(x).values
+
+    def _work_of_obstacles(self, points: Sequence[Point]) -> Vector:
+        """Each takes its nodes along, against their forces."""
+        table = np.zeros((len(points), len(points)))
+        for j, point in enumerate(points):
+            self._enter(point.t, point.x)
+            own = self._values(point.t, point.x)
+            forces = self._derivatives.evaluate(point.t, own)[1]
+            for i, other in enumerate(points):
+                # A node that cannot follow so far is far from touching.
+                table[i, j] = np.nansum(forces * (self._values(other.t, point.x) - own))
+        return table
+
     def load_changes(self, points: Sequence[Point]) -> Vector:
         values = np.array([each.x[self._held] for each in points])
         powers = values @ np.array([each.gradient[self._held] for each in points]).T
+        if (contacts := self._coordinates.contacts) and contacts.boundary.moves:
+            powers += self._work_of_obstacles(points)
         if self._has_live_loads:
             energies = self._table(points, lambda point, other: self._load(point, other.t))
         else:
-            times, states = [each.t for each in points], [each.x for each in points]
+            times, states = [each.t for each in points], [self._values(p.t, p.x) for p in points]
             energies = self._derivatives.dead_load_energies(times, states, self._fields.set_time)
         return powers + energies - np.diag(powers + energies)
 
@@ -95,12 +125,13 @@ class FormEnergy(Energy):
 
     def _load(self, point: Point, t: float) -> float:
         self._enter(point.t, point.x)
+        values = self._values(point.t, point.x)
         self._fields.set_time(t)
-        return self._derivatives.evaluate(t, point.x)[0]
+        return self._derivatives.evaluate(t, values)[0]
 
     def _wear(self, point: Point, other: Point) -> float:
         self._fields.show_with_history(point, other)
-        return self._derivatives.evaluate(point.t, point.x)[0]
+        return self._derivatives.evaluate(point.t, self._values(point.t, point.x))[0]
 
     def _table(self, points: Sequence[Point], share: Callable[[Point, Point], float]) -> Vector:
         """Of the energy at each point under the conditions of each other, over its own."""

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -13,14 +14,20 @@ from dolfinx import fem
 from rislab.errors import InputError, RislabError
 from rislab.fem.assembly import forms
 from rislab.fem.assembly.unknowns import width_of
+from rislab.fem.contact.run import Contacts
+from rislab.fem.coordinates import Coordinates, Placed
 from rislab.fem.ranks import MpiRanks
 from rislab.fem.statement.accumulated import Accumulation, identity, of_state
 from rislab.fem.statement.bends import bend_of
 from rislab.fem.statement.statement import Statement
 from rislab.output.files import unused
 from rislab.system.energy import Point
+from rislab.system.engine import Blocks
 from rislab.system.model import OPTIONAL, Bend, Past
 from rislab.system.ranks import Vector
+
+CONTACT = "contact"
+"""The name of the contacts' record, which comes after the accumulated quantities."""
 
 
 class Fields(Past):
@@ -30,13 +37,18 @@ class Fields(Past):
         self._statement, self._unknowns, self._ranks = statement, statement.unknowns, ranks
         self._time = math.nan
         self._assumed: tuple[float, Vector | None] = math.nan, None
-        self.initial_unknowns = self.with_conditions(0.0, self._unknowns.read())
-        self._unknowns.write(self.initial_unknowns)
+        self.coordinates = Coordinates(statement, ranks)
+        given = self.with_conditions(0.0, self._unknowns.read())
+        self.initial_unknowns = self.coordinates.begin(given)
+        self._contacts = self.coordinates.contacts
+        self.write(self.initial_unknowns)
         self._accumulation = Accumulation(statement.accumulated)
-        self.initial = self.values()
         self._has_history = bool(statement.accumulated or statement.estimates)
         for estimate in statement.estimates:
             estimate.commit()
+        if self._contacts:
+            self._record = self._record_of(self._contacts, self.initial_unknowns)
+        self.initial = self.values()
 
     def set_time(self, t: float) -> None:
         if t == self._time:
@@ -52,8 +64,43 @@ class Fields(Past):
                 self._time = math.nan
                 self._ranks.defer(user_error("A load", t, error))
 
+    def placed(self, x: Vector) -> Placed:
+        """At the time that they hold."""
+        return self.coordinates.placed(self._time, x)
+
+    def write(self, x: Vector) -> None:
+        self._written = self.placed(x)
+        self._unknowns.write(self._written.values)
+
+    def _forces(self, placed: Placed) -> Vector:
+        """On the values of the fields."""
+        return self._statement.derivatives.evaluate(self._time, placed.values)[1]
+
+    def turns(self) -> tuple[Blocks, Blocks]:
+        """As `Coordinates.turns`, at what was last written."""
+        return self.coordinates.turns(self._written, self._forces(self._written))
+
+    def friction_thresholds(self, contacts: Contacts, x: Vector) -> Vector:
+        """At the point that they show."""
+        placed = self.placed(x)
+        assert placed.position is not None
+        forces = self.coordinates.folded(self._forces(placed))
+        return contacts.friction.forces(x, placed.position, forces)[1]
+
+    def _record_of(self, contacts: Contacts, x: Vector) -> Vector:
+        placed = self.placed(x)
+        assert placed.position is not None
+        forces = self.coordinates.folded(self._forces(placed))
+        return contacts.record(x, placed.values, placed.position, forces)
+
+    def show_all(self, point: Point) -> None:
+        """With the tractions of the contacts."""
+        self.show(point.t, point.x)
+        if self._contacts:
+            self._contacts.show(self._record_of(self._contacts, point.x))
+
     def with_conditions(self, t: float, x: Vector) -> Vector:
-        """`x` with the Dirichlet values of time `t`. The user's functions hold it too."""
+        """`x` with the Dirichlet values of time `t`."""
         self.set_time(t)
         self._unknowns.write(x)
         for condition in self._statement.conditions:
@@ -65,21 +112,21 @@ class Fields(Past):
         self.set_time(t)
         if self._has_history and (self._assumed[0] != t or self._assumed[1] is not x):
             self._assumed = t, x
-            self._unknowns.write(x)
+            self.write(x)
             self._accumulation.assume()
             for each in self._statement.estimates:
                 each.assume()
 
     def show(self, t: float, x: Vector) -> None:
         self.assume(t, x)
-        self._unknowns.write(x)
+        self.write(x)
 
     def show_with_history(self, point: Point, other: Point) -> None:
         """With the accumulated quantities of an `other` point."""
         self.assume(other.t, other.x)
         self._assumed = math.nan, None
         self.set_time(point.t)
-        self._unknowns.write(point.x)
+        self.write(point.x)
         for each in self._statement.estimates:
             each.assume()
 
@@ -104,10 +151,20 @@ class Fields(Past):
             or any(forms.uses(p * ufl.dx(self._unknowns.mesh), changing) for p in each.parameters)
         ]
 
-    def commit(self, point: Point) -> None:
-        if self._has_history:
+    def commit(self, point: Point) -> Point:
+        if self._has_history or self._contacts:
             self.show(point.t, point.x)
             self._commit()
+        if not self._contacts:
+            return point
+        self._record = self._record_of(self._contacts, point.x)
+        forces, x = self._forces(self.placed(point.x)), point.x.copy()
+        self._anchor(self._contacts, x)
+        return replace(point, x=x, gradient=self.coordinates.gradient(self.placed(x), forces))
+
+    def _anchor(self, contacts: Contacts, x: Vector) -> None:
+        contacts.anchor(x, self._record)
+        self.coordinates.forget()
 
     def _commit(self) -> None:
         self._accumulation.commit()
@@ -121,7 +178,7 @@ class Fields(Past):
         return {
             name: values[: each.function_space.dofmap.index_map.size_local * width_of(each)]
             for name, each, values in rows
-        }
+        } | ({CONTACT: self._record} if self._contacts else {})
 
     @cached_property
     def _names(self) -> list[str]:
@@ -137,9 +194,13 @@ class Fields(Past):
     def showing(self, point: Point, accumulated: list[Vector]) -> Iterator[None]:
         """An earlier point for a while, with the `values` that it had."""
         functions = [*self._unknowns.fields, *self._statement.accumulated]
+        functions += [f for each in self._statement.contacts for f in (each.pressure, each.shear)]
         time, saved = self._time, [each.x.array.copy() for each in functions]
         self.set_time(point.t)
-        self._unknowns.write(point.x)
+        values = self._contacts.values(point.x, accumulated[-1]) if self._contacts else point.x
+        self._unknowns.write(self.coordinates.spread(values))
+        if self._contacts:
+            self._contacts.show(accumulated[-1])
         self._set_accumulated(accumulated)
         try:
             yield
@@ -150,7 +211,7 @@ class Fields(Past):
                 self.set_time(time)
 
     def _set_accumulated(self, owned: Iterable[Vector]) -> None:
-        for each, values in zip(self._statement.accumulated, owned, strict=True):
+        for each, values in zip(self._statement.accumulated, owned, strict=False):
             each.x.array[: len(values)] = values
             each.x.scatter_forward()
 
@@ -163,7 +224,10 @@ class Fields(Past):
             )
         self._set_accumulated(values.get(name, np.nan * now) for name, now in self.values().items())
         self.set_time(t)
-        self._unknowns.write(x)
+        if self._contacts:
+            self._record = values[CONTACT]
+            self._anchor(self._contacts, x)
+        self.write(x)
         self._commit()
         self._assumed = math.nan, None
 

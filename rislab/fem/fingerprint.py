@@ -61,8 +61,9 @@ def take(
     def from_initial(values: list[float]) -> list[float | None]:
         return [value if is_known else None for value in values]
 
-    first, positions = statement.states[0], np.zeros((3, len(noise)))
-    positions[:, first.indices[:, 0]] = first.group.points.T
+    unknowns, positions = statement.unknowns, np.zeros((3, len(noise)))
+    first = statement.states[0].function if statement.states else statement.contacts[0].u
+    positions[:, unknowns.indices(first)[:, 0]] = unknowns.place(first)[0].points.T
     norms = np.zeros_like(noise)
     for nodes, stable in dissipation.surfaces:
         norms[nodes] = stable.threshold[:, None]
@@ -85,6 +86,13 @@ def take(
         "metric": digest(model.metric.apply(noise)),
         "probes": repr(list(statement.probes)),
     }
+    if ties := fields.coordinates.ties:
+        result["periodic conditions"] = digest(ties.spread(noise) - noise)
+    if statement.contacts:
+        result["contact"] = [
+            v for each in _of_contacts(model, statement, fields, times) for v in digest(each)
+        ]
+        result["friction"] = [v for e in statement.contacts for v in _numbers(statement, e.written)]
     fields.show(0.0, model.initial)
     return result
 
@@ -116,6 +124,28 @@ def _rules(
             columns = [each.assemble(ones) for each in state.thresholds]
             columns += [*state.surface.parameters(len(ones)).T] if state.surface else []
             yield from (spread(state.indices, each) for each in columns)
+
+
+def _of_contacts(
+    model: Model, statement: Statement, fields: Fields, times: list[float]
+) -> Iterator[Vector]:
+    """Where each obstacle is and how it moves, seen from the nodes, and their friction."""
+    for surface in statement.contacts:
+        obstacle, unknowns = surface.obstacle, statement.unknowns
+        indices = unknowns.indices(surface.u)[surface.covers]
+        points = unknowns.place(surface.u)[0].points[surface.covers, : indices.shape[1]]
+        for t in times:
+            fields.set_time(t)
+            unknowns.write(model.initial)
+            # The gap of a node that touches is all rounding, so it is taken from further inside.
+            places = points + (surface.cell_sizes[:, None] * surface.inward)[surface.covers]
+            columns = [obstacle.gaps(places, obstacle.pose()).values]
+            columns += [surface.friction()[surface.covers]]
+            columns += [*obstacle.motion(places).T] if obstacle.has_own_motion else []
+            for column in columns:
+                whole = np.zeros_like(model.initial)
+                whole[indices[:, 0]] = column
+                yield whole
 
 
 def _of_format_1(statement: Statement) -> Derivatives:

@@ -15,7 +15,6 @@ from rislab.fem.frames.vtu import VtuWriter
 from rislab.fem.ranks import MpiRanks
 from rislab.fem.solvers.engines import Engines
 from rislab.fem.statement import drafts
-from rislab.fem.statement.conditions import held_unknowns
 from rislab.fem.statement.points import PointProbe
 from rislab.fem.statement.statement import Statement
 from rislab.fem.storage import FormStorage
@@ -38,11 +37,12 @@ class FormModel(Model):
         statement.derivatives.begin(ranks.work)
         self.history = self._fields = fields = Fields(statement, ranks)
         self.initial = fields.initial_unknowns
-        held = held_unknowns(self.unknowns, statement.conditions)
-        self.dissipation = dissipation = FormDissipation(statement, fields, held, ranks)
-        self.algebra = Engines(statement, dissipation.masses, held, ranks, stack)
+        self.dissipation = dissipation = FormDissipation(statement, fields, ranks)
+        self.algebra = Engines(statement, dissipation.masses, fields, ranks, stack)
         self.metric = self.algebra.metric
-        self.energy = FormEnergy(statement, fields, held, self.algebra.of_equilibrium, ranks)
+        self.energy = FormEnergy(statement, fields, self.algebra, ranks)
+        self._contacts = fields.coordinates.contacts
+        self.cannot_skip = "Contact" if self._contacts else None
         self.storage = FormStorage(self, statement, fields, VtuWriter(statement, fields, ranks))
         states = [each.function for each in statement.states]
         self.crack_watch = CrackWatch(states, statement.source, ranks)
@@ -67,9 +67,17 @@ class FormModel(Model):
         self._fields.show(0.0, self.initial)
 
     def audit(self, point: Point, direction: Vector | None = None) -> None:
+        self._fields.coordinates.check_conditions(point.t, point.x)
+        if contacts := self._contacts:
+            self._fields.show(point.t, point.x)
+            thresholds = self._fields.friction_thresholds(contacts, point.x)
+            contacts.boundary.warn_of_dragging(point.t, point.x, thresholds)
         if direction is not None and self.crack_watch.is_on:
             self._fields.show(point.t, point.x)
             self.crack_watch.check()
+
+    def advice(self) -> str:
+        return self._contacts.boundary.advice() if self._contacts else ""
 
     def load_spacing(self, t_end: float) -> Spacing | None:
         signals = self.statement.signals
@@ -88,7 +96,7 @@ class FormModel(Model):
     def probe(self, point: Point) -> dict[str, float]:
         if not self.statement.probes:
             return {}
-        self._fields.show(point.t, point.x)
+        self._fields.show_all(point)
         shares = [self._probe_share(name, point.t) for name in self.statement.probes]
         return dict(zip(self.statement.probes, self.ranks.sum(*shares), strict=True))
 
@@ -106,5 +114,5 @@ class FormModel(Model):
         return value if self.ranks.rank == 0 else 0.0
 
     def expose(self, point: Point) -> Vector:
-        self._fields.show(point.t, point.x)
+        self._fields.show_all(point)
         return np.array(self.unknowns.fields[0].x.array)

@@ -9,7 +9,7 @@ import petsc4py
 
 from rislab.fem import fingerprint
 from rislab.fem.assembly.unknowns import Group, own_name
-from rislab.fem.fields import Fields
+from rislab.fem.fields import CONTACT, Fields
 from rislab.fem.frames.vtu import VtuWriter
 from rislab.fem.meshes.places import place_numbers
 from rislab.fem.statement.statement import Statement
@@ -34,9 +34,12 @@ class FormStorage(Storage):
 
     def keys(self, version: int) -> dict[str, Indices]:
         numbers = self._node_numbers(version)
-        pairs = zip(self._fields.values(), self._statement.accumulated, strict=True)
+        pairs = zip(self._fields.values(), self._statement.accumulated, strict=False)
         own = {f"keys-{name}": Group([each], 0).keys(numbers) for name, each in pairs}
-        return {"keys": self._statement.unknowns.keys(numbers), **own}
+        keys = self._statement.unknowns.keys(numbers)
+        if contacts := self._fields.coordinates.contacts:
+            own[f"keys-{CONTACT}"] = contacts.keys(keys)
+        return {"keys": keys, **own}
 
     def fingerprint(self, t_end: float, version: int) -> Fingerprint:
         numbers = self._node_numbers(version)

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from rislab.system.constants import GUESS_REDUCTION, MAX_HALVINGS
-from rislab.system.energy import Landscape
+from rislab.system.energy import Evaluation, Landscape
 from rislab.system.linearisation import Limits
 from rislab.system.metric import Metric
 from rislab.system.nodal import NodalDissipation, clip
@@ -67,7 +67,13 @@ class Subproblem:
             share, gradient = self.landscape.evaluate(y)
             return share - float(force @ (y - x)), gradient - force
 
-        return replace(self, landscape=self.landscape._replace(evaluate=evaluate))
+        def settle(y: Vector, reduction: float) -> Evaluation:
+            assert self.landscape.settle is not None
+            y, share, gradient = self.landscape.settle(y, reduction)
+            return y, share - float(force @ (y - x)), gradient - force
+
+        settles = self.landscape.settle and settle
+        return replace(self, landscape=self.landscape._replace(evaluate=evaluate, settle=settles))
 
     def at_rest(self, energy: float, gradient: Vector) -> Iterate:
         """The iterate `v = 0`, whose energy and gradient the caller knows."""
@@ -77,7 +83,7 @@ class Subproblem:
 
     def at(self, v: Vector, on_sphere: bool, settled: bool = False) -> Iterate:
         x = self.dissipation.box.move(self.origin, v)
-        if settled and self.landscape.settle is not None:
+        if (settled or self.landscape.must_settle) and self.landscape.settle is not None:
             x, energy_share, gradient = self.landscape.settle(x, GUESS_REDUCTION)
             v = np.where(self.metric.measured, v, x - self.origin)
         else:

@@ -98,6 +98,7 @@ class Chord:
         """The point, and this rank's shares of its sums."""
         solver, segment, stable = self.solver, self.segment, self._stable
         point = self.points[share] if share in (0, 1) else self._point(share, with_energy)
+        solver.energy.admit(point)
         dissipation = segment.dissipated / solver.ranks.size
         if solver.dissipation.varies:
             stable = self._between(solver.dissipation.at(point.t, point.x))

@@ -96,7 +96,7 @@ def gives_way(increment: Increment, radius: float) -> bool:
 def snap_of(model: Model, segment: Segment) -> Vector | None:
     """The move of the equilibrium fields, if they have given way on it: the same test, for them."""
     end, energy = segment.end, model.energy
-    if not energy.has_equilibrium_fields:
+    if not energy.can_snap:
         return None
     before = np.where(model.metric.measured, end.x, segment.start.x)
     x, _, gradient = energy.reach(end.t, before, reduction=1.0)
@@ -135,8 +135,17 @@ class Sighting(NamedTuple):
         return segment.change - along if gap > c.TURNED_OFF * way else None
 
 
-def wakes_a_state(model: Model, before: Vector, now: Vector) -> bool:
+def slips(model: Model, segment: Segment) -> bool:
+    """Whether a state has moved, beyond what is free to."""
+    if (moved := model.dissipation.slipping(segment.end, segment.change)) is segment.change:
+        return segment.norm > 0
+    return model.ranks.sum(np.count_nonzero(moved))[0] > 0
+
+
+def wakes_a_state(model: Model, before: Vector, segment: Segment) -> bool:
     """Whether one of several states moves that was at rest in the last step."""
+    before = model.dissipation.slipping(segment.start, before)
+    now = model.dissipation.slipping(segment.end, segment.change)
     counts = [np.count_nonzero(v[state]) for state in model.algebra.states for v in (before, now)]
     moved = np.reshape(model.ranks.sum(*counts) if counts else [], (-1, 2)) > 0
     return bool(np.any(moved[:, 1] & ~moved[:, 0]))

@@ -95,11 +95,9 @@ class Guards:
                 "force. To end here as a success, give stop; to follow on, raise collapse."
             )
 
-        bend, bounded = model.ranks.sum(
-            (end.gradient - jump.start.gradient) @ jump.change,
-            model.dissipation.initial.box.bounded,
-        )
-        if abs(bend) <= jump.dissipated * c.NO_HARDENING and not bounded:
+        (bend,) = model.ranks.sum((end.gradient - jump.start.gradient) @ jump.change)
+        spent = jump.dissipated or has_fields * jump.multiplier * jump.norm**2
+        if abs(bend) <= spent * c.NO_HARDENING and not model.dissipation.may_stop(jump.start, end):
             return message("it flows far without hardening, so its energy seems unbounded below")
         if self._has_warned or not has_fields:
             return None

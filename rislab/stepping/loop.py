@@ -67,7 +67,8 @@ class Stepper:
             self._count_rejection(result.cause)
             if not self._scheme.retry(result):
                 cause = self.model.diagnose(self.point) or result[1]
-                raise self._error(f"Even with a step of {self._scheme.tried:.2g}, {cause}.")
+                tried, advice = self._scheme.tried, self.model.advice()
+                raise self._error(f"Even with a step of {tried:.2g}, {cause}.{advice}")
         return None
 
     def _count_rejection(self, cause: str) -> None:
@@ -125,7 +126,7 @@ class Stepper:
             mesh_error=model.refiner.error if model.refiner else math.nan,
             _bulges=accepted.bulges,
         )
-        model.history.commit(end)
+        end = model.history.commit(end)
         course.dissipated = course.released = 0.0
         self.point, self.change, self.mode = end, segment.change, segment.mode
         self._guards.note(segment)
@@ -194,7 +195,7 @@ class Stepper:
             raise InputError(f"The initial state cannot be resolved. {failure}.") from None
         model, point = self.model, self._scheme.initial_point()
         model.audit(point)
-        model.history.commit(point)
+        point = model.history.commit(point)
         self.point, self.change = point, np.zeros_like(point.x)
         self.course.size_before_jump = guards.size(model, point)
         increment = Increment(self._scheme.solver, point)

@@ -155,7 +155,7 @@ class Adaptive(Scheme):
             return Event("saddle", early, late)
         if segment.multiplier > 0:
             return None if self._is_brief(late) else Event("fold", early, late)
-        if outcome.steepens and self.solver.energy.has_equilibrium_fields:  # and no ball holds them
+        if outcome.steepens and self.solver.energy.can_snap:  # and no ball holds those fields
             return self._snap(segment, outcome.found.v)
         if is_new and course.phase != Phase.DEPART:
             departure = c.DEPARTURE * self._resolution(early, c.EVENT_BESIDE_TOL)
@@ -163,7 +163,7 @@ class Adaptive(Scheme):
             self.predictor.start_afresh()
             return Event("bifurcation", early, max(early + departure / 2**course.failures, late))
         if course.speed and not self._is_brief(late):
-            if events.wakes_a_state(self._model, self.predictor.accepted.v, segment.change):
+            if events.wakes_a_state(self._model, self.predictor.accepted.v, segment):
                 return Event("onset", early, late)
         return None
 
@@ -222,8 +222,10 @@ class Adaptive(Scheme):
 
         The states follow a snap at once, so one that softens would pass for a snap too.
         """
-        has_fields = self._model.energy.has_equilibrium_fields
-        for cause in ("jump", "snap") if has_fields else ():
+        energy = self._model.energy
+        for cause in ("jump", "snap") if energy.has_equilibrium_fields else ():
+            if cause == "snap" and not energy.can_snap:
+                break
             solver = self._for_snaps() if cause == "snap" else self._solver
             with suppress(StepFailure):
                 increment = Increment(solver, solver.point(t, self._start.x))
@@ -306,7 +308,8 @@ class Adaptive(Scheme):
             distance = self._estimator.length(segment.end.x - self._model.initial)
             course.state_range = max(course.state_range, distance)
         course.on_saddle, course.failures = self._outcome.on_saddle, 0
-        regime = "jump" if segment.duration == 0 else "slip" if segment.norm > 0 else "stick"
+        regime = "slip" if events.slips(self._model, segment) else "stick"
+        regime = regime if segment.duration else "jump"
         return max(s + segment.length, float(np.nextafter(s, np.inf))), regime
 
     def _resize(self, step: Accepted) -> None:

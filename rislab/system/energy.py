@@ -41,14 +41,23 @@ class Landscape(NamedTuple):
     """Gives its Hessian to an engine, and returns the diagonal."""
     settle: Callable[[Vector, float], Evaluation] | None = None
     """As `Energy.reach`, if there are equilibrium fields."""
+    must_settle: bool = False
+    """Whether its values compare only where those fields are at rest."""
 
 
 class Energy(ABC):
     degree: float = math.inf
     """Of the gradient as a polynomial along a step, if it is known to be one."""
     has_equilibrium_fields = False
+    has_multipliers = False
+    """Whether it is greatest in some of those, so that their equilibrium is a saddle."""
     remembers = False
     """Whether it depends on the way from the last accepted point."""
+
+    @property
+    def can_snap(self) -> bool:
+        """Whether equilibrium fields can be followed downhill."""
+        return self.has_equilibrium_fields and not self.has_multipliers
 
     @abstractmethod
     def landscape(self, t: float, end: Vector) -> Landscape:
@@ -60,6 +69,9 @@ class Energy(ABC):
 
         It is enough to shrink their imbalance by the factor `reduction`, so at 1 they stay.
         """
+
+    def admit(self, point: Point) -> None:  # noqa: B027
+        """Raise `StepFailure` if no step may pass through it."""
 
     @abstractmethod
     def load_changes(self, points: Sequence[Point]) -> Vector:

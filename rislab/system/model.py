@@ -46,8 +46,9 @@ class Past:
     def bend(self, middle: Point, end: Point) -> Bend:
         return Bend()
 
-    def commit(self, point: Point) -> None:
-        """Let them go on from there."""
+    def commit(self, point: Point) -> Point:
+        """Let them go on from there. Returns the point as the next step must see it."""
+        return point
 
     def recall(self, t: float, x: Vector, values: Mapping[str, Vector]) -> None:
         """Commit a point with these values."""
@@ -142,6 +143,8 @@ class Model(ABC):
     """Times at which a load has a kink."""
     nodes = 0
     """Of the whole mesh."""
+    cannot_skip: str | None = None
+    """A feature that no skip over cycles can carry."""
 
     def prepare(self, t_end: float) -> None:  # noqa: B027
         """Check the problem for a run up to `t_end`."""
@@ -173,6 +176,10 @@ class Model(ABC):
             "finite. The usual cause is a square root, a norm or a fractional power at zero. Add a "
             "small constant under it, as in sqrt(inner(e, e) + 1e-12)"
         )
+
+    def advice(self) -> str:
+        """A further sentence, after a step that has failed."""
+        return ""
 
     def load_spacing(self, t_end: float) -> Spacing | None:
         """For the quadrature, if the loads can be sampled apart from the state."""

@@ -11,6 +11,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from rislab.errors import InputError
+from rislab.system.energy import Point
 from rislab.system.engine import Blocks
 from rislab.system.linearisation import Limits, Linearisation
 from rislab.system.projected import Projected
@@ -272,8 +273,20 @@ class Dissipation:
     """Whether a projected set follows the move of its own node."""
 
     def __init__(self, initial: NodalDissipation) -> None:
-        """The bounds and the held unknowns of the `initial` state are those of all states."""
-        self.initial = initial
+        self._first = initial
+
+    @property
+    def initial(self) -> NodalDissipation:
+        """Its bounds and its held unknowns are those of all states."""
+        return self._first
+
+    def slipping(self, point: Point, v: Vector) -> Vector:
+        """The part of a move there that counts as slip. The gap of a contact does not."""
+        return v
+
+    def may_stop(self, start: Point, end: Point) -> bool:
+        """Whether a bound may end a jump that goes on so. All ranks give the same answer."""
+        return self._first.box.bounded
 
     def at(self, t: float, x: Vector) -> NodalDissipation:
         """With the thresholds of a step that ends there."""

@@ -80,6 +80,11 @@ class AdaptiveProblem(Problem):
                 "The function does not return a FormProblem on the mesh that it is given. Make all "
                 "its spaces, functions and conditions inside it, from its argument."
             )
+        for feature in problem._statement.couplings:
+            raise InputError(
+                f"The adaptive mesh cannot go with {feature}. Use a FormProblem, on a mesh that is "
+                "fine where it needs to be."
+            )
         self.fields = list(problem._statement.unknowns.fields)
         return problem
 

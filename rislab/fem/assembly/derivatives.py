@@ -109,6 +109,16 @@ class Derivatives:
             self._degree(_variation(self._energy, g, ufl.TestFunction(g.space))) for g in groups
         )
 
+    def degree_in(self, field: fem.Function) -> float:
+        return polynomial_degree(self._energy, {field: 1})
+
+    def diagonal(self, field: fem.Function) -> Vector:
+        """Of the Hessian, for what the fields hold, with a row for each node of that field."""
+        space = field.function_space
+        gradient = ufl.derivative(self._energy, field, ufl.TestFunction(space))
+        block = expand_derivatives(ufl.derivative(gradient, field, ufl.TrialFunction(space)))
+        return LinearForm(block, space, self._ranks).assemble()
+
     def hessian_block(self, rows: Group, columns: Group) -> tuple[list[fem.Form], bool]:
         """Its compiled forms, and whether it is the same throughout a run."""
         # DOLFINx's matrix takes square blocks only, so the narrower group gets idle components.

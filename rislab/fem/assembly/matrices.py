@@ -121,13 +121,14 @@ class SparseMatrix:
             np.concatenate([part.columns for part in parts], dtype=PETSc.IntType),
         )
         self._input, self._output = self.petsc.createVecs()
-        self._update()
+        self.update()
 
     @property
     def is_constant(self) -> bool:
         return True
 
-    def _update(self) -> None:
+    def update(self) -> None:
+        """Read the values of its entries again."""
         self.petsc.setValuesCOO(
             np.concatenate(self._values, axis=None), PETSc.InsertMode.INSERT_VALUES
         )
@@ -182,7 +183,7 @@ class Hessian(SparseMatrix):
     def assemble(self) -> None:
         changes = [form.assemble() for form in self._forms]
         if any(changes) or not self._is_anchored:
-            self._update()
+            self.update()
             self._is_anchored = True
             if self._anchors is not None:
                 self._input.array_w[:] = self.diagonal() * self._anchors

@@ -31,6 +31,11 @@ def lives_on_cells(element: Any) -> bool:
     return bool(element.is_quadrature or element.discontinuous)
 
 
+def is_real(element: Any) -> bool:
+    """Whether it has one value for the whole mesh."""
+    return bool(element.family_name == "real")
+
+
 def is_p1(element: Any) -> bool:
     return not lives_on_cells(element) and element.degree == 1
 
@@ -104,6 +109,8 @@ class Group:
     def keys(self, numbers: Indices) -> Indices:
         """For each owned unknown, a number from the `numbers` of the geometry's nodes."""
         geometry, components = self.mesh.geometry, np.arange(self.width)
+        if is_real(self.element):
+            return np.tile(components, self.nodes)
         if is_p1(self.element):
             inputs = numbers[geometry_nodes(self.space)[: self.nodes]]
             keys: Indices = (inputs.astype(np.int64)[:, None] * self.width + components).ravel()

@@ -6,6 +6,7 @@ from dolfinx import fem, plot
 from rislab.fem.assembly.unknowns import (
     Unknowns,
     geometry_nodes,
+    is_real,
     lives_on_cells,
     scalar_element,
     width_of,
@@ -59,7 +60,9 @@ class Grid:
                 return table[:0]
             return np.average(table[nodes[: self.cell_count]], axis=1, weights=weights)
         values = np.empty((self.point_count, table.shape[1]))
-        if element.degree == self.degree:
+        if is_real(element):
+            values[:] = table[:1]
+        elif element.degree == self.degree:
             values[self.space.dofmap.list] = table[nodes]
         elif element.degree == 1:
             basis = element.tabulate(0, self.space.element.interpolation_points)[0]

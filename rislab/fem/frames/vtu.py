@@ -94,7 +94,7 @@ class VtuWriter:
     def _outputs(self) -> Outputs:
         return Outputs(self._statement.outputs, self._grid, self._ranks)
 
-    def _data(self, point: Point, moved: Vector, mode: Vector | None) -> dict[str, list[_Array]]:
+    def _data(self, moved: Vector, mode: Vector | None) -> dict[str, list[_Array]]:
         """The arrays under each of VTK's two tags."""
         unknowns, grid, count = self._unknowns, self._grid, len(self._statement.states)
         first, states, equilibrium = (
@@ -102,12 +102,13 @@ class VtuWriter:
             unknowns.fields[:count],
             unknowns.fields[count:],
         )
-        unknowns.write(np.abs(moved))
+        values, spread = unknowns.read(), self._fields.coordinates.spread
+        unknowns.write(spread(np.abs(moved)))
         active = grid.values(first).any(axis=1).astype(np.uint8)
-        unknowns.write(0 * moved if mode is None else mode)
+        unknowns.write(0 * moved if mode is None else spread(mode))
         shape = grid.values(first)
         shape /= self._ranks.max(np.abs(shape).max(initial=0.0)) or 1.0
-        unknowns.write(point.x)
+        unknowns.write(values)
 
         names = set(self._statement.outputs)
         data: dict[str, list[_Array]] = {"PointData": [], "CellData": []}
@@ -149,7 +150,7 @@ class VtuWriter:
     ) -> str:
         ranks = self._ranks
         with self._fields.showing(point, accumulated):
-            data = self._data(point, moved, mode)
+            data = self._data(moved, mode)
             numbers = _field_data({"t": t, **self._outputs.numbers()})
         pieces = [f"{stem}-{rank}.vtu" for rank in range(ranks.size)]
         name = pieces[0] if ranks.size == 1 else f"{stem}.pvtu"

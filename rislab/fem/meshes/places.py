@@ -9,6 +9,7 @@ import math
 import dolfinx
 import numpy as np
 from dolfinx import la
+from numpy.typing import ArrayLike
 
 from rislab.fem.meshes.exchange import are_distinct
 from rislab.system.noise import scrambled
@@ -37,3 +38,8 @@ def place_numbers(mesh: dolfinx.mesh.Mesh) -> Indices:
     if are_distinct(comm, numbers[: geometry.index_map().size_local]):
         return numbers
     return np.asarray(geometry.input_global_indices, dtype=np.int64)  # whole cells coincide
+
+
+def place_name(point: ArrayLike) -> str:
+    """For a message."""
+    return f"({', '.join(f'{each + 0.0:.9g}' for each in np.ravel(point))})"

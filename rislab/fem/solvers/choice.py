@@ -16,6 +16,8 @@ OWN_FACTOR: Options = {"pc_type": "python"}
 """That of `cholesky/`."""
 COARSEST: Options = {"pc_type": "cholesky", **MUMPS}
 """For the last level of multigrid. It has an inertia, and bears empty aggregates."""
+FOR_SADDLES: Options = {"ksp_type": "gmres", "ksp_pc_side": "right", "pc_type": "cholesky", **MUMPS}
+"""With multipliers, the matrix is indefinite and its factor needs pivots."""
 
 # Above these counts of unknowns, by dimension, multigrid beats a reused factor.
 _DIRECT_LIMIT = {2: 50_000, 3: 8_000}
@@ -44,7 +46,7 @@ def method(statement: Statement, prefix: str) -> Method:
     is_iterative = options.of_user(PREFIX).get("pc_type", "lu") not in ("lu", "cholesky")
     stands_apart = is_iterative and prefix == PREFIX + "equilibrium_"
     is_chosen = options.is_chosen(prefix) or (options.is_chosen(PREFIX) and not stands_apart)
-    if is_chosen or dimension == 1:
+    if is_chosen or dimension == 1 or statement.couplings:
         return Method.WHOLE
     if nodal := statement.nodal:
         fits = _is_solid(nodal) and nodal.fields[0].ufl_element().degree > 1
@@ -63,6 +65,7 @@ def _is_solid(unknowns: Unknowns) -> bool:
 def has_patches(statement: Statement) -> bool:
     whole = statement.unknowns
     fits = statement.equilibrium and not statement.nodal and whole.mesh.topology.dim > 1
+    fits = fits and not statement.couplings
     is_large = _weighted(whole, whole.global_size) >= _PATCH_LIMIT
     return bool(fits and is_large) and not options.is_chosen(PREFIX)
 

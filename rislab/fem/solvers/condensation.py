@@ -16,7 +16,8 @@ from petsc4py import PETSc
 from rislab.fem.assembly.compact import hessian_of
 from rislab.fem.assembly.matrices import BilinearForm, global_nodes
 from rislab.fem.assembly.unknowns import Group, Unknowns, lives_on_cells
-from rislab.fem.solvers.systems import System, add_blocks
+from rislab.fem.solvers.basis import Basis, add_blocks
+from rislab.fem.solvers.systems import System
 from rislab.fem.statement.statement import Statement
 from rislab.system.constants import FLAT
 from rislab.system.engine import Blocks
@@ -57,7 +58,9 @@ def _spans(groups: list[Group]) -> list[slice]:
 
 
 class CondensedSystem(System):
-    def __init__(self, stack: ExitStack, statement: Statement, metric: Vector) -> None:
+    def __init__(
+        self, stack: ExitStack, statement: Statement, metric: Vector, basis: Basis
+    ) -> None:
         whole, nodal, source = statement.unknowns, statement.nodal, statement.hessian
         assert nodal is not None
         self._derivatives = statement.derivatives
@@ -87,7 +90,7 @@ class CondensedSystem(System):
 
         hessian = hessian_of(nodal, source, [], self._global)
         stack.callback(hessian.destroy)
-        super().__init__(stack, nodal, hessian, metric[self._kept])
+        super().__init__(stack, nodal, hessian, metric[self._kept], basis)
         self._local_metric = metric[self._local]
         self._set_up_ghosts(stack, nodal)
 
@@ -145,14 +148,15 @@ class CondensedSystem(System):
         return diagonal
 
     def curve(self, v: Vector) -> Vector:
-        nodal, local, product = v[self._kept], v[self._local], np.zeros(self._size)
+        nodal, local = self._basis.spread(v[self._kept]), v[self._local]
+        product = np.zeros(self._size)
         # Reading the cells' matrices is the cost, and most moves keep to few cells.
         cells = np.flatnonzero(local.any(axis=1))
         pushed = self._scatter(_transposed_times(self._coupling[cells], local[cells]), cells)
         if self.unknowns.comm.allreduce(np.count_nonzero(nodal)):
             pushed += self.hessian.apply(nodal)
             product[self._local] = _times(self._coupling, self._gather(nodal, slice(None)))
-        product[self._kept] = pushed
+        product[self._kept] = self._basis.folded(pushed, v[self._kept])
         product[self._local[cells]] += _times(self._own[cells], local[cells])
         return product
 
@@ -184,13 +188,15 @@ class CondensedSystem(System):
             coupling = self._response[part] * scales[part, :, None]
             self._response[part] = response = self._inverse[part] @ coupling
             add_blocks(
-                self.jacobian, self._global[cells[part]], -coupling.transpose(0, 2, 1) @ response
+                self._in_values, self._global[cells[part]], -coupling.transpose(0, 2, 1) @ response
             )
-        self.jacobian.assemble()
+        self._in_values.assemble()
         self._finish(self._scale, shift, diagonal[self._kept], nodal_blocks)
 
     def is_known_definite(self) -> bool:
         """It is if the energy is convex and no threshold softens, since R is always convex."""
+        if self._basis.may_soften:
+            return False
         return self._is_convex and not self.unknowns.comm.allreduce(self._softens)
 
     @cached_property
@@ -216,11 +222,18 @@ class CondensedSystem(System):
     def times(self, x: Vector) -> Vector:
         """It reads only the cells that take part."""
         nodal, product = x[self._kept], np.zeros(self._size)
-        pulled = _times(self._response, self._gather(self._scale * nodal, self._cells))
+        pulled = _times(self._response, self._at_cells(nodal))
         product[self._active] = local = _times(self._eliminated, x[self._active] + pulled)
-        pushed = self._scatter(_transposed_times(self._response, local), self._cells)
-        product[self._kept] = super().times(nodal) + self._scale * pushed
+        pushed = self._from_cells(_transposed_times(self._response, local))
+        product[self._kept] = super().times(nodal) + pushed
         return product
+
+    def _at_cells(self, scaled: Vector) -> Vector:
+        """The values of the fields, in the cells that take part."""
+        return self._gather(self._basis.spread(self._scale * scaled), self._cells)
+
+    def _from_cells(self, forces: Vector) -> Vector:
+        return self._scale * self._basis.folded(self._scatter(forces, self._cells))
 
     def kept(self, x: Vector) -> Vector:
         return x[self._kept]
@@ -230,12 +243,12 @@ class CondensedSystem(System):
 
     def reduce(self, rhs: Vector) -> Vector:
         pushed = _transposed_times(self._response, rhs[self._active])
-        return rhs[self._kept] - self._scale * self._scatter(pushed, self._cells)
+        return rhs[self._kept] - self._from_cells(pushed)
 
     def expand(self, solution: Vector, rhs: Vector) -> Vector:
         whole = np.zeros(self._size)
         whole[self._kept] = solution
-        pulled = _times(self._response, self._gather(self._scale * solution, self._cells))
+        pulled = _times(self._response, self._at_cells(solution))
         whole[self._active] = _times(self._inverse, rhs[self._active]) - pulled
         return whole
 

@@ -9,6 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from rislab.fem.solvers import choice, factors, options
+from rislab.fem.solvers.multipliers import Multipliers
 from rislab.fem.solvers.reuse import FACTOR_COST, MULTIGRID_COST, Reuse
 from rislab.system.engine import Border
 from rislab.system.ranks import Mask, Vector, Work
@@ -86,7 +87,14 @@ class Linear(ABC):
 class Whole(Linear):
     """One of PETSc's preconditioners, on a copy of some earlier Jacobian."""
 
-    def __init__(self, stack: ExitStack, jacobian: Any, defaults: choice.Options) -> None:
+    def __init__(
+        self,
+        stack: ExitStack,
+        jacobian: Any,
+        defaults: choice.Options,
+        multipliers: Multipliers | None = None,
+    ) -> None:
+        self._multipliers = multipliers
         copy = jacobian.duplicate(PETSc.Mat.DuplicateOption.SHARE_NONZERO_PATTERN)
         stack.callback(copy.destroy)
         options.declare_symmetric(copy)
@@ -137,7 +145,8 @@ class Whole(Linear):
         if not self._reuse.is_fresh or not self.counts_inertia:
             return 0
         if self._negatives is None:
-            self._negatives = factors.negative_pivots(self._pc)
+            expected = self._multipliers.negatives if self._multipliers else 0
+            self._negatives = max(factors.negative_pivots(self._pc) - expected, 0)
             if self._negatives:
                 self._reuse.discard()  # an indefinite factor is no preconditioner for later
         return self._negatives

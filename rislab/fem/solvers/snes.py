@@ -17,6 +17,7 @@ from rislab.errors import InputError, RislabError, StepFailure
 from rislab.fem.owning import owned
 from rislab.fem.solvers import options
 from rislab.fem.solvers.linear import Linear
+from rislab.fem.solvers.multipliers import Multipliers
 from rislab.fem.solvers.systems import System
 from rislab.system.constants import MAX_ITERATIONS, TOLERANCE
 from rislab.system.engine import Blocks, Border, Enough, Iteration
@@ -37,13 +38,14 @@ class SnesEngine:
         work: Work,
         forcing: tuple[float, float],
         linear: Callable[[Any], Linear],
+        multipliers: Multipliers | None = None,
     ) -> None:
         """`write` puts unknowns into the fields. `forcing` bounds the Krylov tolerance.
 
         `linear` makes the solver for a Jacobian. The PETSc objects live until `stack` closes.
         """
         self.system, self._write, self._work = system, write, work
-        self._prefix, self._forcing = prefix, forcing
+        self._prefix, self._forcing, self._multipliers = prefix, forcing, multipliers
 
         jacobian = system.jacobian
         options.declare_symmetric(jacobian)
@@ -97,7 +99,8 @@ class SnesEngine:
         self._work.hessians += 1
         self._write(x)
         self._hessian_is_new = True
-        return self.system.assemble()
+        diagonal = self.system.assemble()
+        return self._multipliers.completed(diagonal, self.curve) if self._multipliers else diagonal
 
     def curve(self, v: Vector) -> Vector:
         return self.system.curve(v)

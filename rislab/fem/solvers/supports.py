@@ -16,8 +16,9 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from rislab.errors import InputError
-from rislab.fem.assembly.unknowns import Unknowns
+from rislab.fem.assembly.unknowns import Unknowns, is_real, scalar_element
 from rislab.fem.owning import owned
+from rislab.fem.periodic.ties import Ties
 from rislab.fem.ranks import MpiRanks
 from rislab.system.engine import Engine
 from rislab.system.noise import noise
@@ -25,19 +26,34 @@ from rislab.system.ranks import Mask, Vector
 
 _FAR = 1e3  # in sizes of the body: a wall that the body has not met yet does resist
 _NONE = 1e-14  # of the diagonal
+_TRACE = 1e-6  # of one motion in another
+_SHIFT = "the shift"
 
 
 class FreeMotions:
     def __init__(
-        self, unknowns: Unknowns, fields: list[fem.Function], held: Mask, ranks: MpiRanks
+        self,
+        unknowns: Unknowns,
+        fields: list[fem.Function],
+        held: Mask,
+        ties: Ties | None,
+        multipliers: Mask,
+        ranks: MpiRanks,
     ) -> None:
         """Those that the conditions allow."""
-        self._unknowns, self._ranks = unknowns, ranks
+        self._unknowns, self._ranks, self._multipliers = unknowns, ranks, multipliers
         self._names, self._candidates, self._size = rigid_motions(unknowns, fields, ranks)
-        on_held = self._candidates[:, held]
-        self._weights = _null_space(
-            self._total(on_held @ on_held.T), 1e-13 * max(ranks.sum(held.sum())[0], 1)
-        )
+        breaches = self._candidates[:, held | multipliers]
+        self._is_expected = np.zeros(len(self._names), dtype=bool)
+        if ties:
+            gaps = np.array([each - ties.spread(each) for each in self._candidates])
+            breaches = np.hstack([breaches, gaps[:, ties.follows]])
+            # A periodic field is nearly always free to shift.
+            followers = self._total(np.abs(self._candidates) @ ties.follows)
+            self._is_expected = (followers > 0) & [e.startswith(_SHIFT) for e in self._names]
+            self._candidates[:, ties.follows] = 0.0
+        count = max(ranks.sum(breaches.shape[1])[0], 1)
+        self._weights = _null_space(self._total(breaches @ breaches.T), 1e-13 * count)
 
     def _total(self, share: Vector) -> Vector:
         return np.reshape(self._ranks.sum(*share.ravel()), share.shape)
@@ -56,7 +72,10 @@ class FreeMotions:
         for t, shift in itertools.product(times, [0.0, *shifts] if shifts else []):
             set_time(t)
             diagonal = engine.assemble_hessian(x + shift)
-            stiffness = self._total(motions @ np.array([engine.curve(each) for each in motions]).T)
+            forces = np.array([engine.curve(each) for each in motions])
+            resists = self._multipliers & (diagonal > 0)
+            against = forces[:, resists] / np.sqrt(diagonal[resists])
+            stiffness = self._total(motions @ forces.T + against @ against.T)
             scale = self._total(motions**2 @ np.abs(diagonal)).max()
             if np.isfinite(stiffness).all() and scale > 0:
                 sizes, axes = np.linalg.eigh(stiffness / scale)
@@ -64,7 +83,7 @@ class FreeMotions:
         self._weights = _null_space(resistance, _NONE) @ self._weights
         if not len(self._weights):
             self._weights, self._candidates = np.empty((0, 0)), self._candidates[:0].copy()
-        else:
+        elif np.abs(self._weights[:, ~self._is_expected]).max(initial=0.0) > _TRACE:
             warnings.warn(
                 f"Nothing holds {self._describe(self._weights)}: a free rigid motion. The state "
                 "does not depend on it, and rislab keeps it near zero at a node of its own choice. "
@@ -75,7 +94,7 @@ class FreeMotions:
 
     def _describe(self, weights: Vector) -> str:
         # A rotation about another point than the middle has translations in it.
-        used = np.flatnonzero(np.linalg.norm(weights, axis=0) > 1e-6)
+        used = np.flatnonzero(np.linalg.norm(weights, axis=0) > _TRACE)
         return " and ".join(self._names[k] for k in used[-len(weights) :])
 
     def _anchors(self) -> Mask:
@@ -128,9 +147,10 @@ def rigid_motions(
         name, indices = f"equilibrium field {number}", unknowns.indices(field)
         name = name if field.name == "f" else f"{field.name!r} ({name})"
         width, is_vector = indices.shape[1], field.ufl_shape == (axes,)
+        is_vector &= not is_real(scalar_element(field))
         for i in range(width):
             way = f" along {'xyz'[i]}" if is_vector else f" in component {i}" if width > 1 else ""
-            translations[f"the shift of {name}{way}"] = shift = np.zeros(unknowns.size)
+            translations[f"{_SHIFT} of {name}{way}"] = shift = np.zeros(unknowns.size)
             shift[indices[:, i]] = 1.0
         for i, j in itertools.combinations(range(axes), 2) if is_vector else ():
             points = (unknowns.place(field)[0].points - (low + high) / 2) / size

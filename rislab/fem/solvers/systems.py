@@ -11,15 +11,9 @@ from rislab.fem.assembly.compact import Compact
 from rislab.fem.assembly.matrices import Hessian, SparseMatrix
 from rislab.fem.assembly.unknowns import Unknowns
 from rislab.fem.owning import owned
+from rislab.fem.solvers.basis import Basis, add_blocks
 from rislab.system.engine import Blocks
-from rislab.system.ranks import Indices, Mask, Vector
-
-
-def add_blocks(matrix: Any, indices: Indices, blocks: Vector) -> None:
-    """On rows of global indices. The matrix must be assembled afterwards."""
-    if len(indices):
-        indices = indices.astype(PETSc.IntType)
-        matrix.setValuesRCV(indices, indices, blocks.reshape(len(blocks), -1), addv=True)
+from rislab.system.ranks import Mask, Vector
 
 
 class System:
@@ -32,11 +26,12 @@ class System:
         unknowns: Unknowns,
         hessian: SparseMatrix | Compact,
         metric: SparseMatrix | Vector,
+        basis: Basis | None = None,
     ) -> None:
         """The PETSc objects live until `stack` closes."""
         self.unknowns, self.hessian = unknowns, hessian
-        self.jacobian, self._copy_hessian = hessian.copy()
-        owned(stack, self.jacobian)
+        self._basis, (self._in_values, self._copy_hessian) = basis or Basis(), hessian.copy()
+        self.jacobian = self._basis.transformed(owned(stack, self._in_values))
         self._vector, self._product = (owned(stack, each) for each in self.jacobian.createVecs())
         self._metric: Any = metric
         if isinstance(metric, SparseMatrix):
@@ -50,14 +45,15 @@ class System:
     def assemble(self) -> Vector:
         """The Hessian at what the fields hold. Returns its diagonal."""
         self.hessian.assemble()
-        return self.hessian.diagonal()
+        self._basis.renew()
+        return self._basis.diagonal(self.hessian.diagonal())
 
     def is_known_definite(self) -> bool:
         """Whether J is so without a test."""
         return False
 
     def curve(self, v: Vector) -> Vector:
-        return self.hessian.apply(v)
+        return self._basis.folded(self.hessian.apply(self._basis.spread(v)), v)
 
     def fill(self, scale: Vector, shift: float, diagonal: Vector, blocks: Sequence[Blocks]) -> None:
         """See `Engine.set_jacobian`."""
@@ -67,7 +63,7 @@ class System:
     def _finish(
         self, scale: Vector, shift: float, diagonal: Vector, blocks: Sequence[Blocks]
     ) -> None:
-        jacobian = self.jacobian
+        jacobian = self._basis.transformed(self._in_values)
         if shift and isinstance(self._metric, np.ndarray):
             diagonal = diagonal + shift * self._metric * scale**2
         elif shift:

@@ -1,7 +1,9 @@
 """Dirichlet conditions. A node is held if any rank lists it, as its owner or as a ghost."""
 
+import itertools
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import ufl
@@ -11,10 +13,11 @@ from ufl.algorithms import expand_derivatives, extract_coefficients
 from rislab.errors import InputError
 from rislab.fem.assembly import forms
 from rislab.fem.assembly.unknowns import Unknowns
+from rislab.fem.periodic.ties import Ties
 from rislab.fem.private import holds, on_cells, takes_values_from, varies_in_space
 from rislab.fem.ranks import MpiRanks
 from rislab.fem.statement import drafts
-from rislab.system.ranks import Mask, Vector
+from rislab.system.ranks import Indices, Mask, Vector
 
 
 def _listings(space: fem.FunctionSpace, bc: fem.DirichletBC) -> Vector:
@@ -72,6 +75,22 @@ def held_unknowns(unknowns: Unknowns, conditions: Sequence[Condition]) -> Mask:
 
 class _Shift(fem.Function):
     """Of the held unknowns. It never changes, and the integrals that hold it are linear in it."""
+
+
+def extend_reactions(
+    probes: Iterable[Any],
+    images: Sequence[tuple[fem.Function, Indices]],
+    unknowns: Unknowns,
+    conditions: Sequence[Condition],
+) -> None:
+    """A support holds the periodic images of its nodes too, and so bears their forces."""
+    used = [f for each in probes if isinstance(each, ufl.Form) for f in each.coefficients()]
+    for (field, table), shift in itertools.product(images, used):
+        if isinstance(shift, _Shift) and shift.function_space is field.function_space:
+            ties = Ties(unknowns, [(field, table)], held_unknowns(unknowns, conditions))
+            places = unknowns.indices(field).ravel()
+            shift.x.array[: len(places)] = ties.on(places).spread(shift.x.array[: len(places)])
+            shift.x.scatter_forward()
 
 
 def compiled_probe(form: ufl.Form, ranks: MpiRanks) -> list[fem.Form]:

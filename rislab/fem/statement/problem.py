@@ -17,14 +17,17 @@ from rislab.fem import litter
 from rislab.fem.assembly import forms
 from rislab.fem.assembly.derivatives import Derivatives
 from rislab.fem.assembly.load_samples import Signals
-from rislab.fem.assembly.unknowns import Unknowns, is_p1, lives_on_cells, own_name, scalar_element
+from rislab.fem.assembly.unknowns import Unknowns, lives_on_cells, own_name, scalar_element
+from rislab.fem.contact.condition import Contact
+from rislab.fem.contact.surface import Surface
 from rislab.fem.meshes.memory import check_size
 from rislab.fem.model import FormModel
+from rislab.fem.periodic.condition import Periodic, periodic_images
 from rislab.fem.private import holds, takes_values_from
 from rislab.fem.ranks import MpiRanks
 from rislab.fem.solvers import options
-from rislab.fem.statement import accumulated, forces, leftovers
-from rislab.fem.statement.conditions import Condition, compiled_probe
+from rislab.fem.statement import accumulated, checks, forces, leftovers
+from rislab.fem.statement.conditions import Condition, compiled_probe, extend_reactions
 from rislab.fem.statement.coupling import coupling
 from rislab.fem.statement.metric import MetricSource
 from rislab.fem.statement.outputs import checked_outputs
@@ -36,8 +39,6 @@ from rislab.system.loads import LoadHistory
 from rislab.system.model import Model, Problem, checked_corners, checked_probes
 from rislab.system.ranks import Vector
 
-_CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
-
 
 class FormProblem(Problem):
     """A system whose energy is one UFL form. Its derivatives are derived.
@@ -45,11 +46,13 @@ class FormProblem(Problem):
     Args:
         energy: A scalar form in the states, the equilibrium fields, the time and the loads.
         state: A function on P1, DG0 or quadrature points, or a list of them. It holds the initial
-            state before a run, and the final one after it.
+            state before a run, and the final one after it. With `contact` it may be None.
         time: The constant that stands for t.
         dissipation: An `L1`, `Norm`, `Yield` or `Projection`, or a list with one for each state.
-        bcs: Dirichlet conditions on any field. Only those on equilibrium fields may change in time.
-        equilibrium: Lagrange functions without dissipation, which always minimise the energy.
+        bcs: Dirichlet conditions and `Periodic`, on any field. Only those on equilibrium fields may
+            change in time.
+        equilibrium: Lagrange or Real functions without dissipation, which are always at rest.
+        contact: A `Contact` for each obstacle.
         loads: Maps constants to functions of `t`, and functions to functions of `(t, x)`.
         metric: The operator V: a factor on the lumped mass or, for one scalar state, a bilinear
             form or a PETSc matrix.
@@ -65,12 +68,13 @@ class FormProblem(Problem):
     def __init__(
         self,
         energy: ufl.Form,
-        state: fem.Function | Sequence[fem.Function],
+        state: fem.Function | Sequence[fem.Function] | None,
         time: fem.Constant,
-        dissipation: AnyDissipation | Sequence[AnyDissipation],
-        bcs: Sequence[fem.DirichletBC] = (),
+        dissipation: AnyDissipation | Sequence[AnyDissipation] | None,
+        bcs: Sequence[fem.DirichletBC | Periodic] = (),
         *,
         equilibrium: Sequence[fem.Function] = (),
+        contact: Sequence[Contact] = (),
         loads: Mapping[Any, Callable[..., Any]] | None = None,
         metric: Any = 1.0,
         bounds: Any = (None, None),
@@ -80,14 +84,18 @@ class FormProblem(Problem):
     ) -> None:
         functions, in_equilibrium = _listed(state), _listed(equilibrium)
         fields = [*functions, *in_equilibrium]
-        per_state = _per_state(state, dissipation, bounds)
-        _check_fields(fields, len(functions))
-        _check_form(energy)
+        contacts = checks.checked_contacts(_listed(contact), in_equilibrium)
+        is_stateless = contacts and not functions and not _listed(dissipation)
+        per_state = [] if is_stateless else _per_state(state, dissipation, bounds)
+        checks.check_fields(fields, len(functions))
+        checks.check_form(energy)
         carriers = forces.carriers(energy, functions)
         solved = forces.with_forces(energy, carriers)
-        _check_energy(solved, fields)
-        loads = _checked_loads(time, loads or {}, fields)
-        conditions = _conditions(_listed(bcs), fields, len(functions), [time, *loads])
+        checks.check_energy(solved, fields)
+        loads = checks.checked_loads(time, loads or {}, fields)
+        periodic = [each for each in _listed(bcs) if isinstance(each, Periodic)]
+        dirichlet = [each for each in _listed(bcs) if not isinstance(each, Periodic)]
+        conditions = _conditions(dirichlet, fields, len(functions), [time, *loads])
         mesh = fields[0].function_space.mesh
         self._comm = mesh.comm
         litter.make_room(mesh, litter.OF_A_PROBLEM)
@@ -98,17 +106,25 @@ class FormProblem(Problem):
         ranks, unknowns = self._ranks(), Unknowns(fields)
         self._first_ranks = ranks
         states = [State(*each, unknowns, [time, *loads], ranks) for each in per_state]
+        surfaces = [Surface(each, [time, *loads], fields, ranks) for each in contacts]
+        images = periodic_images(periodic, fields)
         probes = checked_probes(probes)
+        listed = [*probes.values(), *(outputs.values() if isinstance(outputs, Mapping) else ())]
+        extend_reactions(listed, images, unknowns, conditions)
         compiled = {name: _probe(name, each, mesh, ranks) for name, each in probes.items()}
         written = [energy, *(each for each in probes.values() if isinstance(each, ufl.Form))]
         written += [e.expression * ufl.dx(mesh) for e in probes.values() if isinstance(e, ValueAt)]
         thresholds = [each for state in states for each in state.written]
+        thresholds += [each.written for each in surfaces if each.has_friction]
         quantities = accumulated.used_in([*written, *thresholds])
         outputs = checked_outputs(outputs, mesh)
         shown = [e.expression if isinstance(e, PointProbe) else e for e in outputs.values()]
         with_shown = accumulated.used_in([*written, *thresholds, *shown])
-        _check_accumulated(with_shown, functions)
+        checks.check_accumulated(with_shown, functions, mesh)
+        in_rules = [scalar for each in with_shown for scalar in each.written]
+        checks.check_tractions([energy, *thresholds, *in_rules], [*written, *shown], contacts)
         sources = [scalar * ufl.dx(mesh) for each in quantities for scalar in each.written]
+        sources += [p * ufl.dx(mesh) for each in surfaces for p in each.obstacle.driven]
         degrees = {
             each: 1 if type(load) is LoadHistory and load._is_continuous else math.inf
             for each, load in loads.items()
@@ -121,7 +137,10 @@ class FormProblem(Problem):
         helpers += [each.slope for each in quantities if type(each) is accumulated.History]
         degrees |= dict.fromkeys(helpers, math.inf)
         derivatives = Derivatives(solved, unknowns, {time: 1, **degrees}, ranks)
-        source = MetricSource(metric, functions, [time, *loads, *fields, *quantities], ranks)
+        varying = [time, *loads, *fields, *quantities]
+        source = MetricSource(metric, functions or [surfaces[0].u], varying, ranks)
+        if source.factors is None and (surfaces or images):
+            raise InputError("Contact and Periodic need a lumped metric. Give metric as a number.")
         if source.factors is None and states[0].surface:
             raise uneven_metric()
         tables = [load.corners for load in loads.values() if isinstance(load, LoadHistory)]
@@ -137,6 +156,8 @@ class FormProblem(Problem):
             time=time,
             loads=loads,
             conditions=conditions,
+            images=images,
+            contacts=surfaces,
             accumulated=with_shown,
             only_shown=len(with_shown) - len(quantities),
             estimates=estimates,
@@ -152,7 +173,10 @@ class FormProblem(Problem):
         self._initial: list[Vector] = []
         self._left: list[Vector] = []
         self._token = object()  # functions that held the problem itself would keep it alive
-        leftovers.warn_of(functions)
+        self._lasting = functions + [
+            each.u for each in surfaces[:1]
+        ]  # what a run leaves its mark on
+        leftovers.warn_of(self._lasting)
 
     def __repr__(self) -> str:
         statement, count = self._statement, len(self._statement.states)
@@ -174,7 +198,7 @@ class FormProblem(Problem):
         self._first_ranks.report_to(ranks)
         litter.make_room(statement.unknowns.mesh, litter.OF_A_RUN)
         fields = [*statement.unknowns.fields, *statement.accumulated]
-        functions = [state.function for state in statement.states]
+        functions = self._lasting
         states = [each.x.array for each in functions]
         leftovers.warn_of(functions, self._token)
         # A second run starts where the first did, unless the user has set a new state since.
@@ -183,13 +207,14 @@ class FormProblem(Problem):
             for field, values in zip(fields, self._initial, strict=True):
                 field.x.array[:] = values
         self._initial = [field.x.array.copy() for field in fields]
+        starts = [each.copy() for each in states]
 
         with session(ranks) as stack:
             try:
                 yield FormModel(self._statement, ranks, stack)
             finally:
                 self._left = [each.copy() for each in states]
-                leftovers.note(functions, self._token, self._initial)
+                leftovers.note(functions, self._token, starts)
 
 
 @contextmanager
@@ -212,6 +237,11 @@ def _listed(items: Any) -> list[Any]:
 
 
 def _per_state(state: Any, dissipation: Any, bounds: Any) -> list[tuple[Any, Any, Any]]:
+    if state is None:
+        raise InputError(
+            "There is no state. Give one. Only a problem with contact may have None, and then "
+            "None as its dissipation too."
+        )
     if not isinstance(state, list | tuple):
         return [(state, dissipation, bounds)]
     if isinstance(bounds, tuple) and len(bounds) == 2 and all(each is None for each in bounds):
@@ -227,89 +257,6 @@ def _per_state(state: Any, dissipation: Any, bounds: Any) -> list[tuple[Any, Any
 
 def _on_cells(field: fem.Function) -> bool:
     return lives_on_cells(scalar_element(field))
-
-
-def _is_supported(field: fem.Function, is_state: bool) -> bool:
-    whole = field.ufl_element()
-    if whole.is_mixed or whole.is_symmetric or field.function_space.component():
-        return False
-    element = scalar_element(field)
-    if element.is_quadrature:
-        return is_state
-    if element.family_name != "P":
-        return False
-    if is_state:
-        return is_p1(element) or element.degree == 0
-    return not element.discontinuous
-
-
-def _check_fields(fields: list[fem.Function], states: int) -> None:
-    for number, field in enumerate(fields):
-        role = "The state" if number < states else "An equilibrium field"
-        if not isinstance(field, fem.Function) or any(field is other for other in fields[:number]):
-            raise InputError(f"{role} is not a function of its own. Give a dolfinx.fem.Function.")
-        space = field.function_space
-        if not _is_supported(field, number < states):
-            raise InputError(
-                f"{role} has the unsupported element {field.ufl_element()}. A state may be P1, DG0 "
-                "or on quadrature points, and an equilibrium field continuous Lagrange of any "
-                "degree. Each is a scalar, a vector or a tensor without symmetry=True, on a space "
-                "of its own."
-            )
-        if space.mesh is not fields[0].function_space.mesh:
-            raise InputError(f"{role} is on another mesh than the state. Use one mesh.")
-        if space.mesh.topology.cell_name() not in _CELLS or field.dtype != np.float64:
-            raise InputError(
-                f"{role} has {field.dtype} values on {space.mesh.topology.cell_name()} cells. "
-                f"Use float64, and one of: {', '.join(_CELLS)}."
-            )
-
-
-def _check_form(energy: Any) -> None:
-    if not isinstance(energy, ufl.Form) or energy.arguments():
-        raise InputError(
-            "The energy is not a scalar UFL form. Multiply it by a measure such as dx, and use no "
-            "test or trial function in it."
-        )
-
-
-def _check_energy(energy: ufl.Form, fields: list[fem.Function]) -> None:
-    for field in fields:
-        if field not in energy.coefficients():
-            raise InputError(
-                f"The energy does not depend on the function {field.name!r}. Pass the very "
-                "functions that it is written in."
-            )
-    if forms.views(energy, fields):
-        raise InputError(
-            "The energy uses a view of a field, such as u.sub(0), which UFL cannot differentiate. "
-            "Write its components as u[0]."
-        )
-
-
-def _checked_loads(time: Any, loads: Any, fields: list[fem.Function]) -> dict[Any, Any]:
-    if not isinstance(time, fem.Constant) or time.ufl_shape:
-        raise InputError("time is not a scalar constant. Give fem.Constant(mesh, 0.0).")
-    valid = isinstance(loads, Mapping) and all(
-        isinstance(target, fem.Constant | fem.Function)
-        and callable(load)
-        and not any(target is taken for taken in (time, *fields))
-        for target, load in loads.items()
-    )
-    if not valid:
-        raise InputError(
-            "loads is not usable. Map each constant, other than time, to a function of t, "
-            "as in {force: lambda t: 2 * t}."
-        )
-    return dict(loads)
-
-
-def _check_accumulated(quantities: list[accumulated.History], states: list[fem.Function]) -> None:
-    for each in quantities:
-        if isinstance(each, accumulated.PathLength) and not any(each.source is z for z in states):
-            raise InputError("A PathLength is not that of a state. Give it one of the states.")
-        if each.function_space.mesh is not states[0].function_space.mesh:
-            raise InputError("A history is on another mesh than the state. Use one mesh.")
 
 
 def _after_condensation(
@@ -334,7 +281,9 @@ def _conditions(
     conditions = []
     for bc in bcs:
         if not isinstance(bc, fem.DirichletBC):
-            raise InputError(f"bcs holds a {type(bc).__name__}. Give results of fem.dirichletbc.")
+            raise InputError(
+                f"bcs holds a {type(bc).__name__}. Give results of fem.dirichletbc, or Periodic."
+            )
         owners = [number for number, field in enumerate(fields) if holds(field, bc)]
         if len(owners) != 1:
             raise InputError(

@@ -10,13 +10,14 @@ from dolfinx import fem
 from rislab.fem.assembly.derivatives import Derivatives
 from rislab.fem.assembly.load_samples import Signals
 from rislab.fem.assembly.matrices import BlockSource
-from rislab.fem.assembly.unknowns import Unknowns
+from rislab.fem.assembly.unknowns import Unknowns, is_real, scalar_element
+from rislab.fem.contact.surface import Surface
 from rislab.fem.statement.accumulated import History
 from rislab.fem.statement.conditions import Condition
 from rislab.fem.statement.coupling import Estimate
 from rislab.fem.statement.metric import MetricSource
 from rislab.fem.statement.states import State
-from rislab.system.ranks import Vector
+from rislab.system.ranks import Indices, Vector
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,9 @@ class Statement:
     time: fem.Constant
     loads: dict[Any, Callable[..., Any]]
     conditions: list[Condition]
+    images: list[tuple[fem.Function, Indices]]
+    """Of the periodic fields."""
+    contacts: list[Surface]
     accumulated: list[History]
     """First those that bear on the curve, and then those that only the outputs show."""
     only_shown: int
@@ -43,6 +47,13 @@ class Statement:
     outputs: dict[str, Any]
     signals: Signals
     corners: Vector
+
+    @property
+    def couplings(self) -> list[str]:
+        """The names of its features that join or turn unknowns beyond what a cell does."""
+        has_reals = any(is_real(scalar_element(each)) for each in self.unknowns.fields)
+        features = {"Contact": self.contacts, "Periodic": self.images, "a Real field": has_reals}
+        return [name for name, is_used in features.items() if is_used]
 
     @property
     def bearing(self) -> list[History]:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rislab.errors import RislabError, SolveError, StepFailure
+from rislab.errors import InputError, RislabError, SolveError, StepFailure
 from rislab.stepping import landing
 from rislab.stepping.attempts import Accepted, Rejected
 from rislab.stepping.course import Course, Lap
@@ -50,6 +50,11 @@ class CycleStepper(Stepper):
 
     @np.errstate(all="ignore")
     def __init__(self, model: Model, settings: Settings) -> None:
+        if model.cannot_skip:
+            raise InputError(
+                f"Cycles cannot be skipped with {model.cannot_skip}. Leave out period, and give "
+                "loads that cover all cycles."
+            )
         super().__init__(model, settings)
         self._calendar = Calendar(settings, model.corners)
         self._sizing = Sizing(self.course, settings.rtol or c.DEFAULT_RTOL)

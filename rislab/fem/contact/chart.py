@@ -1,0 +1,129 @@
+"""The gap and the slip of nodes as coordinates, near the places where a step sets out.
+
+One component of each node stands for its gap, and the others for its slip along the obstacle. So
+the obstacle is a bound on one unknown, and friction a threshold on the others, both exactly. A node
+that no obstacle is near keeps its axes. Each row of an array belongs to a node.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from rislab.fem.contact.obstacle import Gaps
+from rislab.system import constants as c
+from rislab.system.ranks import Indices, Mask, Vector
+from rislab.system.stable_sets import directions, lengths
+
+
+class Axes(NamedTuple):
+    """What a node keeps throughout a run."""
+
+    free: Mask  # its components that no condition holds
+    normal: Indices  # the one that stands for its gap
+    sign: Vector  # of the way in which that opens it
+
+    @property
+    def opening(self) -> Vector:
+        return self.sign[:, None] * np.eye(self.free.shape[1])[self.normal]
+
+    def of(self, rows: Mask) -> "Axes":
+        return Axes(self.free[rows], self.normal[rows], self.sign[rows])
+
+
+class Stage(NamedTuple):
+    """The obstacles at one time."""
+
+    carried: Vector  # how far each has taken a node along since the chart was made
+    gaps_at: Callable[[Vector], Gaps]  # for displacements of the nodes
+    base: Gaps  # of nodes that have been taken along, and have not moved otherwise
+
+
+class Position(NamedTuple):
+    displacements: Vector
+    gaps: Gaps
+
+
+@dataclass(frozen=True)
+class Chart:
+    """Of the nodes that are near an obstacle."""
+
+    axes: Axes
+    origin: Vector  # the coordinates at which it was made
+    displacements: Vector  # there
+    gaps: Gaps  # as they were computed there
+    distances: Vector  # the same as lengths, and exactly zero where a node touches
+    noise: Vector  # the rounding error of a gap
+
+    @cached_property
+    def _steepness(self) -> Vector:
+        return lengths(self.gaps.slopes * self.axes.free)
+
+    @cached_property
+    def normals(self) -> Vector:
+        return directions(self.gaps.slopes * self.axes.free)
+
+    @cached_property
+    def _frames(self) -> Vector:
+        """The least rotation from each node's own axes to its normal and its tangents."""
+        opening, normals = self.axes.opening, self.normals
+        halfway = directions(opening + normals)
+        mirrored = np.eye(normals.shape[1]) - 2 * _outer(halfway, halfway)
+        return mirrored + _outer(normals - _times(mirrored, opening), opening)
+
+    @cached_property
+    def bounds(self) -> Vector:
+        """Of the component for the gap."""
+        own = self.origin[np.arange(len(self.origin)), self.axes.normal]
+        return own - self.axes.sign * self.distances
+
+    def position(self, coordinates: Vector, stage: Stage) -> Position:
+        """By Newton's method along the normal. It is NaN where that finds no such gap."""
+        change = coordinates - self.origin
+        moves = _times(self._frames, change) - stage.carried * ~self.axes.free
+        opened = self._steepness * _dot(change, self.axes.opening)
+        wanted = self._steepness * self.distances + opened
+        base, start = stage.base, self.displacements + stage.carried
+        for _ in range(c.MAX_HALVINGS):
+            gaps = stage.gaps_at(start + moves)
+            # A gap is a small difference of places. Its Taylor series has none of that rounding.
+            terms = base.values - self.gaps.values, _dot(base.slopes, moves), -opened
+            series = sum(terms) + _dot(_times(base.bends, moves), moves) / 2
+            is_smooth = np.abs(gaps.values - wanted - series) <= self.noise
+            misses = np.where(is_smooth, series, gaps.values - wanted)
+            rounding = c.ROUNDING * (np.abs(terms).sum(axis=0) + self._steepness * lengths(moves))
+            is_off = ~(np.abs(misses) <= np.where(is_smooth, rounding, self.noise / 2))
+            rates = _dot(gaps.slopes, self.normals)
+            is_lost = ~(rates > 0) | ~np.isfinite(misses)
+            if not np.any(is_off & ~is_lost):
+                break
+            moves -= np.where(is_off & ~is_lost, misses / rates, 0.0)[:, None] * self.normals
+        return Position(np.where((is_off | is_lost)[:, None], np.nan, start + moves), gaps)
+
+    def slopes(self, position: Position) -> Vector:
+        """Of each displacement in its coordinates."""
+        gradients = position.gaps.slopes
+        wanted = self._steepness[:, None] * self.axes.opening
+        lacking = wanted - np.einsum("ni,nij->nj", gradients, self._frames)
+        return self._frames + _outer(self.normals, lacking / _dot(gradients, self.normals)[:, None])
+
+    def bends(self, position: Position, forces: Vector) -> Vector:
+        """The stiffness that these forces have on the obstacle's curvature."""
+        slopes, gaps = self.slopes(position), position.gaps
+        pressing = _dot(forces, self.normals) / _dot(gaps.slopes, self.normals)
+        bends = slopes.transpose(0, 2, 1) @ gaps.bends @ slopes
+        return np.nan_to_num(-pressing[:, None, None] * bends, posinf=0.0, neginf=0.0)
+
+
+def _dot(a: Vector, b: Vector) -> Vector:
+    return np.einsum("ni,ni->n", a, b)
+
+
+def _outer(a: Vector, b: Vector) -> Vector:
+    return a[:, :, None] * b[:, None, :]
+
+
+def _times(matrices: Vector, rows: Vector) -> Vector:
+    return np.einsum("nij,nj->ni", matrices, rows)
