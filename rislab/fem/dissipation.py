@@ -31,6 +31,8 @@ class FormDissipation(Dissipation):
         self._states, self._fields, self._held, self._ranks = states, fields, held, ranks
         self._states_vary = any(state.varies for state in states)
         self.varies = self._states_vary or bool(self._contacts)
+        if self._contacts:
+            self.coulomb = self._contacts.unknowns
         self.hardens_projected = any(_hardens(state, statement) for state in states)
         self.masses = [state.mass.assemble().flatten() for state in states]
         self._fixed = [

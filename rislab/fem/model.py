@@ -71,7 +71,8 @@ class FormModel(Model):
         if contacts := self._contacts:
             self._fields.show(point.t, point.x)
             thresholds = self._fields.friction_thresholds(contacts, point.x)
-            contacts.boundary.warn_of_dragging(point.t, point.x, thresholds)
+            if position := self._fields.placed(point.x).position:
+                contacts.watch.check(point.t, point.x, position, thresholds)
         if direction is not None and self.crack_watch.is_on:
             self._fields.show(point.t, point.x)
             self.crack_watch.check()

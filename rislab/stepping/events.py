@@ -62,7 +62,9 @@ def reach_beyond(increment: Increment, near: Iterate, far: Iterate) -> float:
     setting_out = unhardened.value_and_slope(far.v, far.gradient)[1]
     before = near.gradient + np.where(near.v == 0, setting_out, near.slope)
     after = far.gradient + np.where(far.v == 0, near.slope, far.slope)
-    move = far.v - near.v
+    move, coulomb = far.v - near.v, increment.solver.dissipation.coulomb
+    # A threshold that falls with a normal force is no softening: a slip may well go on through it.
+    after[coulomb] = before[coulomb] + (far.gradient - near.gradient)[coulomb]
     bend, gross = increment.solver.ranks.sum(
         (after - before) @ move, abs(near.gradient) @ abs(move)
     )

@@ -269,6 +269,8 @@ class Dissipation:
     """Of a whole run. This base class has thresholds that never change."""
 
     varies = False
+    coulomb: Indices = np.empty(0, dtype=np.int64)
+    """The unknowns whose thresholds follow a normal force."""
     hardens_projected = False
     """Whether a projected set follows the move of its own node."""
 

@@ -1,7 +1,6 @@
 """The nodes of all contacts during one run. Their chart is made anew at each accepted point."""
 
 import math
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -48,7 +47,6 @@ class Boundary:
         self.axes = Axes(free, normal, np.where(is_down, -1.0, 1.0))
         self.moves = any(each.obstacle.driven for each in surfaces)
         self._lost: list[float] | None = None
-        self._has_warned = False
 
     def begin(self, values: Vector) -> Vector:
         """The initial values, with the nodes pushed out of the obstacles."""
@@ -71,13 +69,13 @@ class Boundary:
         return values
 
     def _check_side(self, wrong: Mask) -> None:
-        if place := self._first_place(wrong):
+        if place := self.first_place(wrong):
             raise InputError(
                 f"At {place} the obstacle lies on the body's own side of the boundary. The gap "
                 "must be positive outside the obstacle: change its sign."
             )
 
-    def _first_place(self, rows: Mask) -> str | None:
+    def first_place(self, rows: Mask) -> str | None:
         """Of all ranks' rows, if there are any."""
         if not self._ranks.sum(np.count_nonzero(rows))[0]:
             return None
@@ -140,12 +138,17 @@ class Boundary:
         gaps, slopes = self.survey.table(self._stage(t)[0], values[self.indices])
         gaps[self.near, self.owners] = np.inf
         inside = (gaps < -self.survey.rounding * np.linalg.norm(slopes, axis=2)).any(axis=1)
-        if place := self._first_place(inside):
+        if place := self.first_place(inside):
             raise StepFailure(
                 f"the node at {place} enters an obstacle. A node can touch only one at a time, and "
                 "none that its Dirichlet conditions push it into, so leave such a node out of the "
                 "measure. Otherwise give a gap without steps, and loads without steps"
             )
+
+    def dragged(self, t: float, x: Vector) -> Vector:
+        """How far the conditions have moved each near node against its obstacle."""
+        change = x[self.indices[self.near]] - self.chart.origin - self._stage(t)[1].carried
+        return lengths(change * ~self.chart.axes.free)
 
     def advice(self) -> str:
         """After a step that has failed."""
@@ -156,21 +159,6 @@ class Boundary:
             if places
             else ""
         )
-
-    def warn_of_dragging(self, t: float, x: Vector, thresholds: Vector) -> None:
-        """`thresholds` are those of the near nodes."""
-        change = x[self.indices[self.near]] - self.chart.origin - self._stage(t)[1].carried
-        dragged = np.zeros(len(self.nodes), dtype=bool)
-        ways = lengths(change * ~self.chart.axes.free)
-        dragged[self.near] = (thresholds > 0) & (ways > self.survey.rounding)
-        if not self._has_warned and (place := self._first_place(dragged)):
-            self._has_warned = True
-            warnings.warn(
-                f"A Dirichlet condition drags the node at {place} along the obstacle, so its "
-                "friction that way is missing from the reaction and the dissipation. Leave the "
-                "nodes that touch out of that condition.",
-                stacklevel=1,
-            )
 
     def lies_ahead(self, t: float, values: Vector, before: Vector) -> bool:
         """Whether an obstacle would stop a node that went on as it has come from `before`."""

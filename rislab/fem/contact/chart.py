@@ -14,7 +14,7 @@ import numpy as np
 
 from rislab.fem.contact.obstacle import Gaps
 from rislab.system import constants as c
-from rislab.system.ranks import Indices, Mask, Vector
+from rislab.system.ranks import EPS, Indices, Mask, Vector
 from rislab.system.stable_sets import directions, lengths
 
 
@@ -86,21 +86,23 @@ class Chart:
         opened = self._steepness * _dot(change, self.axes.opening)
         wanted = self._steepness * self.distances + opened
         base, start = stage.base, self.displacements + stage.carried
+        sizes = np.full(len(moves), np.inf)
         for _ in range(c.MAX_HALVINGS):
             gaps = stage.gaps_at(start + moves)
             # A gap is a small difference of places. Its Taylor series has none of that rounding.
-            terms = base.values - self.gaps.values, _dot(base.slopes, moves), -opened
-            series = sum(terms) + _dot(_times(base.bends, moves), moves) / 2
-            is_smooth = np.abs(gaps.values - wanted - series) <= self.noise
-            misses = np.where(is_smooth, series, gaps.values - wanted)
-            rounding = c.ROUNDING * (np.abs(terms).sum(axis=0) + self._steepness * lengths(moves))
-            is_off = ~(np.abs(misses) <= np.where(is_smooth, rounding, self.noise / 2))
-            rates = _dot(gaps.slopes, self.normals)
-            is_lost = ~(rates > 0) | ~np.isfinite(misses)
-            if not np.any(is_off & ~is_lost):
+            series = base.values - self.gaps.values - opened
+            series += _dot(base.slopes + _times(base.bends, moves) / 2, moves)
+            misses, rates = gaps.values - wanted, _dot(gaps.slopes, self.normals)
+            steps = np.where(np.abs(misses - series) <= self.noise, series, misses) / rates
+            noise = 2 * self.noise + c.ROUNDING * self._steepness * lengths(moves)
+            is_there = (rates > 0) & (np.abs(misses) <= noise)
+            gains = (np.abs(steps) > EPS * lengths(moves)) & (np.abs(steps) < sizes / 2)
+            goes_on = np.where(is_there, gains, rates > 0) & np.isfinite(steps)
+            if not goes_on.any():
                 break
-            moves -= np.where(is_off & ~is_lost, misses / rates, 0.0)[:, None] * self.normals
-        return Position(np.where((is_off | is_lost)[:, None], np.nan, start + moves), gaps)
+            moves -= np.where(goes_on, steps, 0.0)[:, None] * self.normals
+            sizes = np.where(goes_on, np.abs(steps), 0.0)
+        return Position(np.where(is_there[:, None], start + moves, np.nan), gaps)
 
     def slopes(self, position: Position) -> Vector:
         """Of each displacement in its coordinates."""

@@ -10,7 +10,7 @@ from rislab.fem.contact.chart import Position
 from rislab.fem.ranks import MpiRanks
 from rislab.system.nodal import Box, NodalDissipation, Surface
 from rislab.system.ranks import Vector
-from rislab.system.stable_sets import Ball, lengths
+from rislab.system.stable_sets import Ball, directions, lengths
 
 _NEGATIVE = "a coefficient of friction is negative or not finite. Keep it at 0 or more"
 
@@ -59,7 +59,7 @@ class Friction:
         normal = np.maximum(pressing - self._stiffness[near] * boundary.distances(x), 0.0)
         thresholds = normal * self.coefficients()[boundary.owners, near]
         along = forces * free - pressing[:, None] * normals
-        return normal, thresholds, along - Ball(thresholds).excess(along)
+        return normal, thresholds, np.fmin(lengths(along), thresholds)[:, None] * directions(along)
 
     def bounded(self, box: Box) -> Box:
         boundary, lower, upper = self._boundary, box.lower.copy(), box.upper.copy()

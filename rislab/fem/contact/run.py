@@ -8,6 +8,7 @@ from rislab.fem.contact.boundary import Boundary
 from rislab.fem.contact.chart import Position
 from rislab.fem.contact.friction import Friction
 from rislab.fem.contact.tractions import Tractions
+from rislab.fem.contact.watch import ContactWatch
 from rislab.fem.periodic.ties import Ties
 from rislab.fem.ranks import MpiRanks
 from rislab.fem.statement.statement import Statement
@@ -31,6 +32,7 @@ class Contacts:
         stiffness = diagonal.mean(axis=1)
         greatest = ranks.max(stiffness.max(initial=0.0)) or 1.0
         self.stiffness = np.where(stiffness > 0, stiffness, greatest)
+        self.watch = ContactWatch(boundary)
         self.friction = Friction(boundary, self.stiffness, ranks)
         with_images: Callable[[Vector], Vector] = np.asarray
         if ties:

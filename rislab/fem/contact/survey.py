@@ -95,7 +95,7 @@ class Survey:
         own, rows = slopes * free[:, None], np.arange(len(moved))
         steepness, whole = np.linalg.norm(own, axis=2), np.linalg.norm(slopes, axis=2)
         can_yield = steepness > c.NEGLIGIBLE * whole  # else its conditions decide its gap
-        distances = np.where(can_yield, values / steepness, np.inf)
+        distances = np.divide(values, steepness, out=np.full_like(values, np.inf), where=can_yield)
         owners = np.where(touched >= 0, touched, distances.argmin(axis=1))
         distances = distances[rows, owners]
         near = np.where(distances < self.reach, owners, -1)
