@@ -24,16 +24,17 @@ def idle_state(grid):
     return z, z**2 * ufl.dx, rislab.L1(1.0)
 
 
-def laminate(sizes, cells, moduli, strengths, *, by_force=False, degree=1, comm=WORLD):
-    """Equal layers across the last axis, sheared along the first by a strain or a stress of t."""
-    grid, up = box(sizes, cells, comm=comm), len(sizes) - 1
+def laminate(sizes, cells, moduli, strengths, *, by_force=False, degree=1, load=float):
+    """Equal layers across the last axis, sheared along the first by a strain or a stress."""
+    grid, up = box(sizes, cells), len(sizes) - 1
     (u, t), volume = displacement(grid, degree), np.prod(sizes)
+    push = fem.Constant(grid, 0.0)
     modulus, strength = (fem.Function(fem.functionspace(grid, ("DG", 0))) for _ in range(2))
     for function, values in ((modulus, moduli), (strength, strengths)):
         function.interpolate(
             lambda x, v=values: np.take(v, (x[up] / sizes[up] * len(v)).astype(int))
         )
-    p, shear = plastic_strain(grid, degree=2 * degree - 2), real(grid) if by_force else t
+    p, shear = plastic_strain(grid, degree=2 * degree - 2), real(grid) if by_force else push
     pattern = np.zeros((3, 3))
     pattern[0, up] = pattern[up, 0] = 0.5
     density, dissipation = material = von_mises(
@@ -50,12 +51,13 @@ def laminate(sizes, cells, moduli, strengths, *, by_force=False, degree=1, comm=
         "strain": shear / volume * dx,
     }
     return FormProblem(
-        (density - t * shear if by_force else density) * dx,
+        (density - push * shear if by_force else density) * dx,
         p,
         t,
         dissipation,
         [Periodic(u, np.diag(sizes))],
         equilibrium=[u, shear] if by_force else [u],
+        loads={push: load},
         probes=probes,
     )
 

@@ -41,8 +41,7 @@ class Coordinates:
     def __init__(self, statement: Statement, ranks: MpiRanks) -> None:
         self._statement, self._unknowns, self._ranks = statement, statement.unknowns, ranks
         self.prescribed = held_unknowns(self._unknowns, statement.conditions)
-        images = statement.images
-        self.ties = Ties(self._unknowns, images, self.prescribed) if images else None
+        self.ties = statement.ties
         self.held: Mask = self.prescribed | self.ties.follows if self.ties else self.prescribed
         """All that the solver does not move."""
         self._recent: deque[Placed] = deque(maxlen=_REMEMBERED)
@@ -53,8 +52,10 @@ class Coordinates:
             values = self._made_periodic(self.ties, values)
         if self._statement.contacts:
             self._unknowns.write(values)
-            self.contacts = Contacts(self._statement, self.held, self.ties, self._ranks)
-            values = self.spread(self.contacts.boundary.begin(values))
+            follows = self.held & ~self.prescribed
+            self.contacts = contacts = Contacts(self._statement, self.held, follows, self._ranks)
+            values = self.spread(contacts.boundary.begin(values))
+            contacts.clearance.check_start(values)
         return values
 
     def _made_periodic(self, ties: Ties, values: Vector) -> Vector:
@@ -73,7 +74,7 @@ class Coordinates:
         return chosen
 
     def check_conditions(self, t: float, x: Vector) -> None:
-        for field, _ in self._statement.images:
+        for field in self._statement.periodic:
             assert self.ties is not None
             led = np.where(self.prescribed, self.ties.of_leaders(x), x)
             if place := self._place_of_gap(field, x, led, c.TOLERANCE):
@@ -116,8 +117,13 @@ class Coordinates:
         self._recent.clear()
 
     def gradient(self, placed: Placed, forces: Vector) -> Vector:
-        """In the unknowns, from that in the values."""
-        forces = self.folded(forces)
+        """In the unknowns, from that in the values.
+
+        A follower keeps its force, as the reaction of its tie. In a uniform cell no other force
+        would be more than rounding, and give Newton's method its scale.
+        """
+        if self.ties:
+            forces = np.where(self.ties.follows, forces, self.ties.folded(forces))
         if self.contacts and placed.position:
             boundary, forces = self.contacts.boundary, forces.copy()
             near, slopes = boundary.indices[boundary.near], boundary.chart.slopes(placed.position)

@@ -57,7 +57,7 @@ class FormDissipation(Dissipation):
     @property
     def initial(self) -> NodalDissipation:
         """With the bounds of the present chart."""
-        return self._contacts.friction.added(self._first, 0.0) if self._contacts else self._first
+        return self._contacts.friction.added(self.stated, 0.0) if self._contacts else self.stated
 
     def _with_images(self, state: State, values: Vector) -> Vector:
         """For each node, the sum over its periodic images."""
@@ -105,7 +105,7 @@ class FormDissipation(Dissipation):
     def at(self, t: float, x: Vector) -> NodalDissipation:
         if self.varies and (self._latest[0] != t or self._latest[1] is not x):
             self._fields.show(t, x)
-            dissipation = self._assemble() if self._states_vary else self._first
+            dissipation = self._assemble() if self._states_vary else self.stated
             if self._ranks.sum(not dissipation.is_convex)[0]:
                 raise StepFailure(_NOT_CONVEX)
             if contacts := self._contacts:
@@ -122,12 +122,12 @@ class FormDissipation(Dissipation):
         return v
 
     def may_stop(self, start: Point, end: Point) -> bool:
-        is_bounded = self._ranks.sum(self._first.box.bounded)[0] > 0
+        is_bounded = self._ranks.sum(self.stated.box.bounded)[0] > 0
         if is_bounded or not self._contacts:
             return is_bounded
         self._fields.set_time(end.t)
         before, after = (self._fields.placed(each.x).values for each in (start, end))
-        return self._contacts.boundary.lies_ahead(end.t, after, before)
+        return self._contacts.clearance.lies_ahead(after, before)
 
     def _assemble(self) -> NodalDissipation:
         """For what the fields hold."""

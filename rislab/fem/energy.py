@@ -9,6 +9,7 @@ import numpy as np
 
 from rislab.errors import StepFailure
 from rislab.fem.assembly import forms
+from rislab.fem.contact.boundary import Boundary
 from rislab.fem.fields import Fields
 from rislab.fem.ranks import MpiRanks
 from rislab.fem.solvers.engines import Engines
@@ -20,6 +21,10 @@ from rislab.system.engine import Engine
 from rislab.system.ranks import Vector
 
 
+def _time_at(start: Point, end: Point, share: float) -> float:
+    return min(start.t + share * (end.t - start.t), end.t)
+
+
 class FormEnergy(Energy):
     def __init__(
         self, statement: Statement, fields: Fields, engines: Engines, ranks: MpiRanks
@@ -27,6 +32,7 @@ class FormEnergy(Energy):
         self._fields, self._derivatives, self._ranks = fields, statement.derivatives, ranks
         self._coordinates = coordinates = fields.coordinates
         self._held, self.degree = np.flatnonzero(coordinates.prescribed), statement.degree
+        self.has_chart = bool(coordinates.contacts)
         self._wears = forms.uses(statement.source, statement.accumulated)
         self.remembers = self._wears or bool(statement.estimates)
         self._has_live_loads = forms.uses(
@@ -84,9 +90,29 @@ class FormEnergy(Energy):
                 return x, share, gradient
         return x, *self._evaluate(t, x, x)
 
-    def admit(self, point: Point) -> None:
-        if contacts := self._coordinates.contacts:
-            contacts.boundary.admit(point.t, self._values(point.t, point.x))
+    def along(self, start: Point, end: Point, share: float, x: Vector) -> Vector:
+        """A node that ends apart from its obstacle goes straight, however the chart curves."""
+        if not (contacts := self._coordinates.contacts) or not 0 < share < 1:
+            return x
+        boundary, t = contacts.boundary, _time_at(start, end, share)
+        first, last = (self._values(p.t, p.x)[boundary.indices] for p in (start, end))
+        self._fields.set_time(t)
+        return boundary.coordinates(
+            t, x, first + share * (last - first), boundary.distances(end.x) > 0
+        )
+
+    def admit(self, start: Point, end: Point, shares: Sequence[float]) -> None:
+        if not (contacts := self._coordinates.contacts):
+            return
+        boundary = contacts.boundary
+        touching = sum(np.count_nonzero(boundary.distances(p.x) <= 0) for p in (start, end))
+
+        def go_to(share: float) -> None:
+            if boundary.moves:
+                self._fields.set_time(_time_at(start, end, share))
+
+        first, last = (self._values(p.t, p.x) for p in (start, end))
+        contacts.clearance.check_way(first, last, shares, go_to, not self._ranks.sum(touching)[0])
 
     def _values(self, t: float, x: Vector) -> Vector:
         """Of the fields."""
@@ -94,23 +120,24 @@ class FormEnergy(Energy):
             self._fields.set_time(t)
         return self._fields.placed(x).values
 
-    def _work_of_obstacles(self, points: Sequence[Point]) -> Vector:
-        """Each takes its nodes along, against their forces."""
+    def _work_of_obstacles(self, boundary: Boundary, points: Sequence[Point]) -> Vector:
+        """Each takes the nodes that touch it along, against their forces."""
+        touches = np.any([boundary.distances(each.x) <= 0 for each in points], axis=0)
+        places = boundary.indices[boundary.near][touches].ravel()
         table = np.zeros((len(points), len(points)))
         for j, point in enumerate(points):
             self._enter(point.t, point.x)
             own = self._values(point.t, point.x)
-            forces = self._derivatives.evaluate(point.t, own)[1]
+            forces = self._coordinates.folded(self._derivatives.evaluate(point.t, own)[1])[places]
             for i, other in enumerate(points):
-                # A node that cannot follow so far is far from touching.
-                table[i, j] = np.nansum(forces * (self._values(other.t, point.x) - own))
+                table[i, j] = np.nansum(forces * (self._values(other.t, point.x) - own)[places])
         return table
 
     def load_changes(self, points: Sequence[Point]) -> Vector:
         values = np.array([each.x[self._held] for each in points])
         powers = values @ np.array([each.gradient[self._held] for each in points]).T
         if (contacts := self._coordinates.contacts) and contacts.boundary.moves:
-            powers += self._work_of_obstacles(points)
+            powers += self._work_of_obstacles(contacts.boundary, points)
         if self._has_live_loads:
             energies = self._table(points, lambda point, other: self._load(point, other.t))
         else:

@@ -72,26 +72,35 @@ class Fields(Past):
         self._written = self.placed(x)
         self._unknowns.write(self._written.values)
 
-    def _forces(self, placed: Placed) -> Vector:
-        """On the values of the fields."""
-        return self._statement.derivatives.evaluate(self._time, placed.values)[1]
+    def _forces(self, values: Vector) -> Vector:
+        return self._statement.derivatives.evaluate(self._time, values)[1]
+
+    def _folded_forces(self, values: Vector) -> Vector:
+        return self.coordinates.folded(self._forces(values))
 
     def turns(self) -> tuple[Blocks, Blocks]:
         """As `Coordinates.turns`, at what was last written."""
-        return self.coordinates.turns(self._written, self._forces(self._written))
+        return self.coordinates.turns(self._written, self._forces(self._written.values))
 
     def friction_thresholds(self, contacts: Contacts, x: Vector) -> Vector:
         """At the point that they show."""
         placed = self.placed(x)
         assert placed.position is not None
-        forces = self.coordinates.folded(self._forces(placed))
-        return contacts.friction.forces(x, placed.position, forces)[1]
+        return contacts.friction.forces(x, placed.position, self._folded_forces(placed.values))[1]
 
     def _record_of(self, contacts: Contacts, x: Vector) -> Vector:
-        placed = self.placed(x)
-        assert placed.position is not None
-        forces = self.coordinates.folded(self._forces(placed))
-        return contacts.record(x, placed.values, placed.position, forces)
+        _, _, values, position = self.placed(x)
+        assert position is not None
+        return contacts.record(x, values, position, self._folded_forces(values))
+
+    def audit(self, point: Point) -> None:
+        """A point of the curve, against the periodic conditions and the contacts."""
+        self.coordinates.check_conditions(point.t, point.x)
+        if self._contacts:
+            self.show(point.t, point.x)
+            _, _, values, position = self.placed(point.x)
+            assert position is not None
+            self._contacts.audit(point.t, point.x, values, position, self._folded_forces)
 
     def show_all(self, point: Point) -> None:
         """With the tractions of the contacts."""
@@ -158,7 +167,8 @@ class Fields(Past):
         if not self._contacts:
             return point
         self._record = self._record_of(self._contacts, point.x)
-        forces, x = self._forces(self.placed(point.x)), point.x.copy()
+        forces = self._forces(self.placed(point.x).values)
+        x = point.x.copy()  # what is remembered of the old array belongs to the old chart
         self._anchor(self._contacts, x)
         return replace(point, x=x, gradient=self.coordinates.gradient(self.placed(x), forces))
 

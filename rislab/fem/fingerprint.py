@@ -35,7 +35,7 @@ def take(
     version: int,
 ) -> Fingerprint:
     """`numbers` are those that this format gives the nodes of the mesh."""
-    ranks, dissipation = model.ranks, model.dissipation.initial
+    ranks, dissipation = model.ranks, model.dissipation.stated
     noise = scrambled(statement.unknowns.keys(numbers)) / 2.0**64
 
     def digest(*vectors: Vector) -> list[float]:

@@ -67,18 +67,19 @@ class FormModel(Model):
         self._fields.show(0.0, self.initial)
 
     def audit(self, point: Point, direction: Vector | None = None) -> None:
-        self._fields.coordinates.check_conditions(point.t, point.x)
-        if contacts := self._contacts:
-            self._fields.show(point.t, point.x)
-            thresholds = self._fields.friction_thresholds(contacts, point.x)
-            if position := self._fields.placed(point.x).position:
-                contacts.watch.check(point.t, point.x, position, thresholds)
+        self._fields.audit(point)
         if direction is not None and self.crack_watch.is_on:
             self._fields.show(point.t, point.x)
             self.crack_watch.check()
 
     def advice(self) -> str:
-        return self._contacts.boundary.advice() if self._contacts else ""
+        advice = self._contacts.boundary.advice() if self._contacts else ""
+        if self.energy.has_multipliers:
+            advice += (
+                " If the equilibrium fields snap or buckle here, that cannot be followed beside a "
+                "Lagrange multiplier: give the body a flaw, or prescribe the multiplier as a load."
+            )
+        return advice
 
     def load_spacing(self, t_end: float) -> Spacing | None:
         signals = self.statement.signals

@@ -64,6 +64,8 @@ class Solver:
             own = self.tangent if engine is algebra.engine else tangent(engine)
             self.curvature = Curvature(own, algebra.noise)
         self._initial = model.initial
+        if self.energy.has_chart:
+            _ = self._initial_stiffness
 
     @cached_property
     def _initial_stiffness(self) -> Vector:

@@ -74,6 +74,7 @@ class Chord:
     def place(self, share: float) -> tuple[float, Vector]:
         start, end = self.segment.start, self.segment.end
         x = start.x if end.x is start.x else self.solver.between(start.x, end.x, share)
+        x = self.solver.energy.along(start, end, share, x)
         return min(start.t + share * self.segment.duration, end.t), x
 
     def sample(self, shares: Iterable[float], with_energy: bool = False) -> None:
@@ -98,7 +99,6 @@ class Chord:
         """The point, and this rank's shares of its sums."""
         solver, segment, stable = self.solver, self.segment, self._stable
         point = self.points[share] if share in (0, 1) else self._point(share, with_energy)
-        solver.energy.admit(point)
         dissipation = segment.dissipated / solver.ranks.size
         if solver.dissipation.varies:
             stable = self._between(solver.dissipation.at(point.t, point.x))

@@ -13,6 +13,7 @@ import numpy as np
 from rislab.increment.newton import Descent
 from rislab.increment.predictor import Predictor
 from rislab.increment.solver import Increment
+from rislab.stepping import events
 from rislab.stepping.chord import Chord
 from rislab.stepping.course import Course
 from rislab.stepping.noise import Noise
@@ -208,6 +209,12 @@ class Estimator:
         peak = peak_of(ends[:, 1:], bulges[1:], allowed[1:]) if len(ends.T) > 1 else None
         return Estimate(float(ratios.max()), self._names[ratios.argmax()], bulges, peak)
 
+    def _is_in_flight(self, chord: Chord) -> bool:
+        """In a jump of nothing but free nodes of a contact. Its probes show only the viscosity."""
+        segment = chord.segment
+        is_jump = segment.duration == 0 and segment.norm > 0 and not chord.solver.snaps
+        return is_jump and not events.slips(self._model, segment)
+
     def _fit(self, chord: Chord) -> tuple[Fit, Vector]:
         """Of the readings, with the errors that they are allowed."""
         shares = np.array(sorted(chord.nodes))
@@ -219,6 +226,8 @@ class Estimator:
             resistance = chord.segment.dissipated / chord.segment.norm
             ranges[0] = max(ranges[0], c.NEGLIGIBLE * resistance * self._course.state_range)
         fit = interpolate(shares, values)
+        if self._is_in_flight(chord):
+            ranges[1:] = np.inf
         if chord.segment.duration == 0 and self._rtol:
             # The chord itself is only so near the path. The energy must still balance along it.
             shares = np.full(len(ranges), self._path_share)

@@ -80,6 +80,7 @@ class Scheme(ABC):
         residuals = integrate(chord, self._spacing, tol)
         if residuals.ratio < 1:
             chord.sample([0.5])
+            self.solver.energy.admit(chord.segment.start, chord.segment.end, sorted(chord.nodes))
             return Accepted(chord.segment, chord.points[0.5], residuals, residuals.ratio)
         reason = (
             f"the residual {max(residuals.I1, residuals.I2):.2g} is not safely below "

@@ -61,7 +61,7 @@ class _Sized(Scheme):
         if segment.duration > 0:
             course.jumping = segment.multiplier > 0 and self._settings.scheme == "implicit"
             course.last_length = segment.length
-            return "slip" if segment.norm > 0 else "stick"
+            return "slip" if events.slips(self._model, segment) else "stick"
         is_long = course.frozen_length > c.LONG_FREEZE * course.last_length
         course.jumping = course.jumping or step.residuals.force_grows or is_long
         return "jump" if course.jumping else "slip"

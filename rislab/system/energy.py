@@ -51,6 +51,8 @@ class Energy(ABC):
     has_equilibrium_fields = False
     has_multipliers = False
     """Whether it is greatest in some of those, so that their equilibrium is a saddle."""
+    has_chart = False
+    """Whether the unknowns mean something only near the last accepted point, as in contact."""
     remembers = False
     """Whether it depends on the way from the last accepted point."""
 
@@ -70,8 +72,12 @@ class Energy(ABC):
         It is enough to shrink their imbalance by the factor `reduction`, so at 1 they stay.
         """
 
-    def admit(self, point: Point) -> None:  # noqa: B027
-        """Raise `StepFailure` if no step may pass through it."""
+    def along(self, start: Point, end: Point, share: float, x: Vector) -> Vector:
+        """The point of a step's chord at that share, whose unknowns are `x` on a straight line."""
+        return x
+
+    def admit(self, start: Point, end: Point, shares: Sequence[float]) -> None:  # noqa: B027
+        """Raise `StepFailure` if no step may go this way. The `shares` resolve the loads."""
 
     @abstractmethod
     def load_changes(self, points: Sequence[Point]) -> Vector:

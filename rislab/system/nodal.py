@@ -275,12 +275,12 @@ class Dissipation:
     """Whether a projected set follows the move of its own node."""
 
     def __init__(self, initial: NodalDissipation) -> None:
-        self._first = initial
+        self.stated = initial
 
     @property
     def initial(self) -> NodalDissipation:
-        """Its bounds and its held unknowns are those of all states."""
-        return self._first
+        """With the first thresholds, and the bounds and the held unknowns of the step under way."""
+        return self.stated
 
     def slipping(self, point: Point, v: Vector) -> Vector:
         """The part of a move there that counts as slip. The gap of a contact does not."""
@@ -288,7 +288,7 @@ class Dissipation:
 
     def may_stop(self, start: Point, end: Point) -> bool:
         """Whether a bound may end a jump that goes on so. All ranks give the same answer."""
-        return self._first.box.bounded
+        return self.stated.box.bounded
 
     def at(self, t: float, x: Vector) -> NodalDissipation:
         """With the thresholds of a step that ends there."""

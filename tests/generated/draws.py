@@ -482,3 +482,41 @@ def plate(rng):
     data.update(control=control, columns=2, rows=rng.integers(1, 3))
     data.update(width=rng.uniform(0.8, 2), poisson=rng.uniform(0, 0.4))
     return _finish(rng, features, convex=True, loads=_path(rng, 2, reach), **data)
+
+
+def cell(rng):
+    """A periodic plate with an inclusion. Its mean strain is a load, or a global unknown."""
+    control = _pick(rng, "mean strain", "mean stress", "multiplier")
+    features = [control]
+    data = _material(rng, 2, features, kinematic=True, laws=(None, None, "linear", "Voce"))
+    reach = rng.uniform(0.8, 1.6) if control == "mean stress" else data["yield_strain"] * 5
+    data.update(control=control, columns=int(rng.integers(2, 4)), rows=2)
+    data.update(width=rng.uniform(0.8, 2), poisson=rng.uniform(0, 0.4))
+    return _finish(rng, features, convex=True, loads=_path(rng, 3, reach), **data)
+
+
+def on_a_floor(rng):
+    """Two materials on a rough floor, pressed unevenly in time, and dragged to and fro."""
+    control, mover = _pick(rng, "force", "displacement"), _pick(rng, "top moves", "floor moves")
+    strain = _spread(rng, 1e-7, 1e-6)  # so small that the floor's slope turns no force
+    wedge = 0.0 if control == "force" else _pick(rng, 0.0, rng.uniform(0.1, 0.6) * strain)
+    levels = [1, rng.uniform(0.3 if control == "force" else -0.3, 1), rng.uniform(0.5, 1.2)]
+    press = np.array([0, *levels]) * (1 if control == "force" else strain)
+    data = {
+        "control": control,
+        "strain": strain,
+        "wedge": wedge,
+        "columns": 2 * int(rng.integers(1, 4)),
+        "rows": int(rng.integers(1, 3)),
+        "width": rng.uniform(2, 3),
+        "poisson": rng.uniform(0, 0.45),
+        "young": rng.uniform(0.5, 2, 2) / strain,
+        "friction": rng.uniform(0.05, 0.6, 2) * [1, rng.random() < 0.8],
+    }
+    loads = [
+        _history(rng, _spread(rng, 0.5, 6) * strain),
+        Polyline(_corner_times(rng, 3), tuple(press)),
+    ]
+    return _finish(
+        rng, [control, mover, *["wedge"] * bool(wedge)], convex=True, loads=loads, **data
+    )

@@ -62,6 +62,8 @@ FAMILIES = {
         )
         for name in materials.LAWS
     },
+    "cell": Family(draws.cell, models.cell, statements.cell, 2),
+    "on_a_floor": Family(draws.on_a_floor, models.OnAFloor, statements.on_a_floor, 2),
     "solid": Family(draws.solid, models.plate, statements.solid, 0),  # costly, so only by name
 }
 

@@ -212,23 +212,51 @@ def plate(draw):
         u[:, 0] = np.outer(points[:, 0], loads[0]) + np.outer(points[:, 1], loads[2])
         u[:, 1] = np.outer(points[:, 1], loads[1])
     tip = np.trapezoid(u[right], points[right, 1], axis=0)
-
-    area, nu = draw.width / len(cells), draw.poisson
     region = (points[cells, 0].mean(axis=1) > draw.width / 2).astype(int)
-    hooke = (np.eye(4) + nu / (1 - 2 * nu) * block_diag(np.ones((3, 3)), 0)) / (1 + nu)
     matrix = -(loads.T @ tip + tip.T @ loads) if draw.control == "force" else 0 * unit
+    return _plastic_plate(draw, u, region, matrix, tip[1])
+
+
+def cell(draw):
+    """A periodic plate with an inclusion. A mean stress makes the mean strain three unknowns."""
+    points, cells = _triangles(draw)
+    n, classes = 3 * len(cells), draw.columns * draw.rows
+    unit = np.eye(n + 3 + 2 * (classes - 1) + 3 * (draw.control == "mean stress"))
+    loads, own = unit[n : n + 3], unit[n + 3 : n + 1 + 2 * classes]
+    mean = unit[-3:] if draw.control == "mean stress" else loads
+    row, column = np.divmod(np.arange(len(points)), draw.columns + 1)
+    periodic = np.concatenate([0 * own[:2], own]).reshape(classes, 2, -1)
+    u = periodic[row % draw.rows * draw.columns + column % draw.columns]
+    u[:, 0] += np.outer(points[:, 0], mean[0]) + np.outer(points[:, 1], mean[2])
+    u[:, 1] += np.outer(points[:, 1], mean[1])
+    region = (points[cells].mean(axis=1) > [draw.width / draw.columns, 1 / 2]).all(axis=1)
+    work = draw.width * (loads.T @ mean + mean.T @ loads) * (draw.control == "mean stress")
+    return _plastic_plate(draw, u, region.astype(int), -work, mean[2])
+
+
+def _hooke(nu):
+    """In plane strain, on xx, yy, zz and √2 xy."""
+    return (np.eye(4) + nu / (1 - 2 * nu) * block_diag(np.ones((3, 3)), 0)) / (1 + nu)
+
+
+def _strain(corners, u):
+    du = np.einsum("ja,aix->ijx", np.linalg.inv(np.column_stack([np.ones(3), corners]))[1:], u)
+    return np.array([du[0, 0], du[1, 1], 0 * du[0, 0], (du[0, 1] + du[1, 0]) / 2**0.5])
+
+
+def _plastic_plate(draw, u, region, matrix, tip):
+    """`u` has each node's displacement in the unknowns, and `matrix` the energy of the loads."""
+    (points, cells), unit = _triangles(draw), np.eye(len(matrix))
+    area, nu, kept = draw.width / len(cells), draw.poisson, 3 * len(cells) + len(draw.loads)
     mean_stress, mean_plastic = np.zeros((2, 4, len(unit)))
-    for c, cell in enumerate(cells):
-        slopes = np.linalg.inv(np.column_stack([np.ones(3), points[cell]]))[1:]
-        du, p = np.einsum("ja,aix->ijx", slopes, u[cell]), unit[3 * c : 3 * c + 3]
-        total = np.array([du[0, 0], du[1, 1], 0 * du[0, 0], (du[0, 1] + du[1, 0]) / 2**0.5])
-        elastic = total - _DEVIATORS @ p
-        stress = draw.young[region[c]] * hooke @ elastic
+    for c, corners in enumerate(cells):
+        p = unit[3 * c : 3 * c + 3]
+        elastic = _strain(points[corners], u[corners]) - _DEVIATORS @ p
+        stress = draw.young[region[c]] * _hooke(nu) @ elastic
         matrix += area * (elastic.T @ stress + draw.kinematic[region[c]] * p.T @ p)
         mean_stress += stress / len(cells)
         mean_plastic += _DEVIATORS @ p / len(cells)
 
-    kept = n + k
     balanced = np.vstack(
         [np.eye(kept), -np.linalg.solve(matrix[kept:, kept:], matrix[kept:, :kept])]
     )
@@ -239,7 +267,7 @@ def plate(draw):
         "stress_xy": (mean_stress[3] / 2**0.5, 1.0),
         "p_xx": (mean_plastic[0], strain),
         "p_xy": (mean_plastic[3] / 2**0.5, strain),
-        "tip": (tip[1], strain),
+        "tip": (tip, strain),
     }
     linear = {name: (row @ balanced, size) for name, (row, size) in linear.items()}
     model = Quadratic(
@@ -254,6 +282,87 @@ def plate(draw):
     )
     model.law, model.modulus, model.rate = draw.law, draw.modulus[region], draw.rate[region]
     return model
+
+
+class OnAFloor(Quadratic):
+    """An elastic plate. Its states are the slip and the lift of each node of its bottom.
+
+    The loads are the sideways move, and the drop of the top or the pressure on it. In place of
+    path lengths it keeps the normal forces, and in the first place what it has dissipated.
+    """
+
+    def __init__(self, draw):
+        (points, cells), count = _triangles(draw), draw.columns + 1
+        n, is_top = 2 * count, points[:, 1] == 1
+        is_free = np.tile(points[:, 1:] > 0, 2) & ~np.c_[is_top, is_top & (draw.control != "force")]
+        unit = np.eye(n + 2 + is_free.sum())
+        u = np.zeros((len(points), 2, len(unit)))
+        u[:count], u[is_free], u[is_top, 0] = unit[:n].reshape(count, 2, -1), unit[n + 2 :], unit[n]
+        if draw.control == "force":
+            work = np.outer(unit[n + 1], np.trapezoid(u[is_top, 1], points[is_top, 0], axis=0))
+            matrix = work + work.T
+        else:
+            u[is_top, 1], matrix = -unit[n + 1], 0 * unit
+        for corners in cells:
+            strain, young = (
+                _strain(points[corners], u[corners]),
+                draw.young[self._in(draw, points[corners])],
+            )
+            matrix += draw.width / len(cells) * young * strain.T @ _hooke(draw.poisson) @ strain
+        kept, rest = slice(n + 2), slice(n + 2, None)
+        matrix = matrix[kept, kept] - matrix[kept, rest] @ np.linalg.solve(
+            matrix[rest, rest], matrix[rest, kept]
+        )
+        x = points[:count, 0]
+        sides = [draw.friction[self._in(draw, points[k : k + 2])] for k in range(count - 1)]
+        self._friction = (np.r_[sides[0], sides] + np.r_[sides, sides[-1]]) / 2
+        self._gaps, self._stiffness = draw.wedge * x, np.diag(matrix)[:n]
+        rows = {
+            "normal": (matrix[1:n:2].sum(axis=0), 1.0),
+            "moment": (np.r_[x[0] + x[1] / 3, x[1:-1], x[-1] - x[1] / 3] @ matrix[1:n:2], 1.0),
+            "friction": (matrix[:n:2].sum(axis=0), 1.0),
+            "pull": (matrix[n], 1.0),
+            "lift": (unit[n - 1, kept], draw.strain),
+        }
+        probes = {name: (np.r_[row, np.zeros(n)], size) for name, (row, size) in rows.items()}
+        super().__init__(
+            matrix, probes, np.ones(n), 1, 1, stiffness=self._stiffness, size=draw.strain
+        )
+
+    @staticmethod
+    def _in(draw, corners):
+        return int(corners[:, 0].mean() > draw.width / 2)
+
+    def return_map(self, loads, old, forces):
+        """By Newton's method on Alart and Curnier's equations, between Gauss–Seidel sweeps."""
+        z, n = old.copy(), len(old)
+        for sweep in range(2000):
+            for k in [*range(1, n, 2), *range(0, n, 2)]:
+                z[k] -= self._defect(loads, old, z)[0][k] / self._stiffness[k]
+            trial = z.copy()
+            for _ in range(4 * (sweep % 5 == 0)):
+                defect, slope = self._defect(loads, old, trial)
+                if abs(defect).max() < 1e-11:
+                    ends = self.gradient(loads, trial) * (np.arange(n) % 2)
+                    means = self._friction * (ends + forces)[1::2] / 2
+                    ends[0] = forces[0] + means @ abs(trial - old)[::2]
+                    return trial, ends, ends[0]
+                trial = trial - np.linalg.lstsq(slope, defect)[0]
+        return None
+
+    def _defect(self, loads, old, z):
+        forces, hessian, k = self.gradient(loads, z), self.hessian(loads, z), self._stiffness
+        trial = forces - k * (z - np.c_[old[::2], -self._gaps].ravel())
+        borne, slope = trial.copy(), hessian - np.diag(k)
+        slope[1::2] *= trial[1::2, None] > 0
+        borne[1::2] = np.maximum(trial[1::2], 0)
+        most = self._friction * borne[1::2]
+        slides = 2 * np.flatnonzero(abs(trial[::2]) >= most)
+        borne[::2] = np.clip(trial[::2], -most, most)
+        slope[slides] = (np.sign(trial[slides]) * self._friction[slides // 2])[:, None] * slope[
+            slides + 1
+        ]
+        return forces - borne, hessian - slope
 
 
 class Damage(Model):

@@ -15,7 +15,7 @@ from dolfinx import fem, mesh
 
 import rislab
 from rislab import plasticity
-from rislab.fem import FormProblem, PathLength, Yield, reaction, value_at
+from rislab.fem import Contact, FormProblem, PathLength, Periodic, Yield, reaction, value_at
 from rislab.plasticity import plastic_strain, tensor, von_mises
 
 from .draws import Polyline, gain
@@ -117,9 +117,12 @@ class _Body:
 
     def by_region(self, values):
         field = self.cellwise("material")
-        x = field.function_space.tabulate_dof_coordinates()[:, self.axis]
-        field.x.array[:] = np.asarray(values)[np.searchsorted(self.ends, x)]
+        x = field.function_space.tabulate_dof_coordinates()
+        field.x.array[:] = np.asarray(values)[self.region_of(x)]
         return field
+
+    def region_of(self, x):
+        return np.searchsorted(self.ends, x[:, self.axis])
 
     def load(self, index, unit):
         constant = self.constant(0.0)
@@ -304,15 +307,91 @@ def point(draw, norm=rislab.Norm):
     return body.stated(density / 2 * ufl.dx, p, norm(threshold))
 
 
-def plate(draw, norm=rislab.Norm):
-    corner = draw.units.length * np.array([draw.width, 1])
-    domain = mesh.create_rectangle(
-        MPI.COMM_WORLD,
-        [np.zeros(2), corner],
-        [draw.columns, int(draw.rows)],
-        diagonal=mesh.DiagonalType.right,
+def _rectangle(draw):
+    corners = [np.zeros(2), draw.units.length * np.array([draw.width, 1])]
+    cells, diagonal = [draw.columns, int(draw.rows)], mesh.DiagonalType.right
+    domain = mesh.create_rectangle(MPI.COMM_WORLD, corners, cells, diagonal=diagonal)
+    return _Body(draw, domain, [draw.width / 2, draw.width]), corners[1]
+
+
+def cell(draw):
+    body, corner = _rectangle(draw)
+    body.region_of = lambda x: (x[:, :2] > corner / [draw.columns, 2]).all(axis=1).astype(int)
+    u = fem.Function(fem.functionspace(body.mesh, ("Lagrange", 1, (2,))), name="u")
+    body.bcs.append(Periodic(u, np.diag(corner)))
+    reals = fem.functionspace(body.mesh, basix.ufl.real_element("triangle", value_shape=(3,)))
+    unit = body.stress if draw.control == "mean stress" else 1.0
+    mean = loads = ufl.as_vector([body.load(i, unit) for i in range(3)])
+    body.fields, work = [u], 0
+    if draw.control != "mean strain":
+        body.fields.append(mean := fem.Function(reals, name="mean"))
+        work = ufl.dot(loads, mean)
+    if draw.control == "multiplier":
+        body.fields.append(force := fem.Function(reals.clone(), name="force"))
+        work = ufl.dot(force, mean - loads)
+    strain = ufl.as_matrix([[mean[0], mean[2] / 2, 0], [mean[2] / 2, mean[1], 0], [0, 0, 0]])
+    p = body.cellwise("p", (3,))
+    density, dissipation = model = von_mises(u, p, **body.material(), imposed_strain=-strain)
+    body.probe("tip", mean[2], 1.0, draw.width)
+    _probe_plane_strain(body, p, model.outputs)
+    return body.stated((density - work) * ufl.dx, p, dissipation)
+
+
+def on_a_floor(draw):
+    body, corner = _rectangle(draw)
+    u = fem.Function(fem.functionspace(body.mesh, ("Lagrange", 1, (2,))), name="u")
+    body.fields.append(u)
+    strain, nu = ufl.sym(ufl.grad(u)), body.constant(draw.poisson)
+    density = ufl.inner(strain, strain) + nu / (1 - 2 * nu) * ufl.tr(strain) ** 2
+    energy = body.by_region(body.stress * draw.young) / (2 + 2 * nu) * density * ufl.dx
+    facets = [
+        mesh.locate_entities_boundary(body.mesh, 1, lambda x, y=y: abs(x[1] / corner[1] - y) < 1e-9)
+        for y in (0, 1)
+    ]
+    bottom, top = (
+        ufl.ds(1, domain=body.mesh, subdomain_data=mesh.meshtags(body.mesh, 1, e, 1))
+        for e in facets
     )
-    body = _Body(draw, domain, [draw.width / 2, draw.width])
+
+    def hold(axis, value):
+        part = u.function_space.sub(axis)
+        body.bcs.append(
+            fem.dirichletbc(value, fem.locate_dofs_topological(part, 1, facets[1]), part)
+        )
+
+    moves, rest = "floor moves" in draw.features, body.constant(0.0)
+    sideways = body.load(0, -body.length if moves else body.length)
+    hold(0, rest if moves else sideways)
+    rise = rest
+    if draw.control == "force":
+        energy += body.load(1, body.stress) * u[1] * top
+    elif moves:
+        hold(1, rest)
+        rise = body.load(1, body.length)
+    else:
+        hold(1, body.load(1, -body.length))
+    along, wedge = sideways if moves else rest, body.constant(draw.wedge)
+    floor = Contact(
+        u,
+        bottom,
+        lambda x: x[1] - rise + wedge * (x[0] - along),
+        body.by_region(draw.friction),
+        motion=ufl.as_vector([along, rise]) if moves else None,
+    )
+    force, x = body.stress * body.length, ufl.SpatialCoordinate(body.mesh)
+    body.probes = {
+        "normal": (floor.pressure * bottom, force),
+        "moment": (floor.pressure * x[0] * bottom, force * body.length),
+        "friction": (floor.shear[0] * bottom, force),
+        "pull": (reaction(energy, u, body.bcs[0]), force),
+        "lift": (value_at(u[1] - rise, (corner[0], 0)), body.length),
+    }
+    return body.stated(energy, None, None, contact=[floor])
+
+
+def plate(draw, norm=rislab.Norm):
+    body, corner = _rectangle(draw)
+    domain = body.mesh
     p, material = body.cellwise("p", (3,)), body.material()
     if draw.control == "strain":
         x, (xx, yy, shear) = ufl.SpatialCoordinate(domain), (body.load(i, 1.0) for i in range(3))

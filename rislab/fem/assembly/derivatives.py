@@ -114,10 +114,13 @@ class Derivatives:
 
     def diagonal(self, field: fem.Function) -> Vector:
         """Of the Hessian, for what the fields hold, with a row for each node of that field."""
-        space = field.function_space
-        gradient = ufl.derivative(self._energy, field, ufl.TestFunction(space))
-        block = expand_derivatives(ufl.derivative(gradient, field, ufl.TrialFunction(space)))
-        return LinearForm(block, space, self._ranks).assemble()
+        group, columns = self.unknowns.place(field)
+        space = group.space
+        if len(space.value_shape) > 1:  # FFCx has no diagonal for a tensor
+            space = group.blocked_space((group.width,))
+        gradient = _variation(self._energy, group, ufl.TestFunction(space))
+        block = _variation(gradient, group, ufl.TrialFunction(space))
+        return LinearForm(block, space, self._ranks).assemble()[:, columns]
 
     def hessian_block(self, rows: Group, columns: Group) -> tuple[list[fem.Form], bool]:
         """Its compiled forms, and whether it is the same throughout a run."""

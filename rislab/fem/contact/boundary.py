@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rislab.errors import InputError, StepFailure
+from rislab.errors import InputError
 from rislab.fem.assembly.unknowns import Unknowns
 from rislab.fem.contact.chart import Axes, Chart, Position, Stage
 from rislab.fem.contact.surface import Surface
@@ -33,12 +33,19 @@ class Boundary:
     """The contact of each of those."""
 
     def __init__(
-        self, surfaces: Sequence[Surface], unknowns: Unknowns, held: Mask, ranks: MpiRanks
+        self,
+        surfaces: Sequence[Surface],
+        unknowns: Unknowns,
+        held: Mask,
+        follows: Mask,
+        ranks: MpiRanks,
     ) -> None:
         self.surfaces, self._ranks, u = surfaces, ranks, surfaces[0].u
         self.nodes = np.flatnonzero(np.any([each.covers for each in surfaces], axis=0))
         self.indices = unknowns.indices(u)[self.nodes]
         free, axes = ~held[self.indices], self.indices.shape[1]
+        self.follows = follows[self.indices].any(axis=1) & ~free.any(axis=1)
+        self.is_periodic = ranks.sum(self.follows.sum())[0] > 0
         points = unknowns.place(u)[0].points[self.nodes, :axes]
         self.survey = survey = Survey(surfaces, self.nodes, points, ranks)
         claims = free * (np.abs(survey.inward) + _TIE_BREAKER * np.arange(1, axes + 1))
@@ -62,10 +69,6 @@ class Boundary:
             if not depths.any():
                 break
         self.anchor(values, values[self.indices], untouched)
-        try:
-            self.admit(0.0, values)
-        except StepFailure as failure:
-            raise InputError(f"At the initial state {failure}.") from None
         return values
 
     def _check_side(self, wrong: Mask) -> None:
@@ -108,24 +111,23 @@ class Boundary:
             self.axes.of(near), x[self.indices[near]], moved[near], gaps, distances, noise
         )
         self._motions, self._lost = survey.motions(*where), None
-        self._stages: dict[float, tuple[list[Vector], Stage]] = {}
+        self._stages: dict[float, Stage] = {}
 
-    def _stage(self, t: float) -> tuple[list[Vector], Stage]:
-        """With the poses of the obstacles."""
+    def _stage(self, t: float) -> Stage:
         if (t := t * self.moves) not in self._stages:
             if len(self._stages) >= _REMEMBERED_TIMES:
                 del self._stages[next(iter(self._stages))]
             survey, start = self.survey, self.chart.displacements
-            where = (poses := survey.poses()), self.near, self.owners
+            where = survey.poses(), self.near, self.owners
             carried = survey.motions(*where, start) - self._motions
             base = survey.gaps(*where, start + carried)
-            self._stages[t] = poses, Stage(carried, lambda u: survey.gaps(*where, u), base)
+            self._stages[t] = Stage(carried, lambda u: survey.gaps(*where, u), base)
         return self._stages[t]
 
     def place(self, t: float, x: Vector) -> tuple[Vector, Position]:
         """The values of the fields, and the position of the near nodes."""
         coordinates, values = x[self.indices], x.copy()
-        position = self.chart.position(coordinates[self.near], self._stage(t)[1])
+        position = self.chart.position(coordinates[self.near], self._stage(t))
         moved = self._moved + (coordinates - self._origin)
         moved[self.near] = position.displacements
         values[self.indices] = np.where(self.axes.free, moved, coordinates)
@@ -133,21 +135,17 @@ class Boundary:
         self._lost = min(self.survey.points[lost].tolist(), default=self._lost)
         return values, position
 
-    def admit(self, t: float, values: Vector) -> None:
-        """Raise if a node lies in an obstacle of which the chart knows nothing."""
-        gaps, slopes = self.survey.table(self._stage(t)[0], values[self.indices])
-        gaps[self.near, self.owners] = np.inf
-        inside = (gaps < -self.survey.rounding * np.linalg.norm(slopes, axis=2)).any(axis=1)
-        if place := self.first_place(inside):
-            raise StepFailure(
-                f"the node at {place} enters an obstacle. A node can touch only one at a time, and "
-                "none that its Dirichlet conditions push it into, so leave such a node out of the "
-                "measure. Otherwise give a gap without steps, and loads without steps"
-            )
+    def coordinates(self, t: float, x: Vector, moved: Vector, apart: Mask) -> Vector:
+        """`x`, but such that those near nodes that are `apart` have `moved` so far, if they can."""
+        x, indices = x.copy(), self.indices[self.near]
+        found = self.chart.coordinates(moved[self.near], self._stage(t))
+        is_new = self.chart.axes.free & (apart & np.isfinite(found).all(axis=1))[:, None]
+        x[indices] = np.where(is_new, found, x[indices])
+        return x
 
     def dragged(self, t: float, x: Vector) -> Vector:
         """How far the conditions have moved each near node against its obstacle."""
-        change = x[self.indices[self.near]] - self.chart.origin - self._stage(t)[1].carried
+        change = x[self.indices[self.near]] - self.chart.origin - self._stage(t).carried
         return lengths(change * ~self.chart.axes.free)
 
     def advice(self) -> str:
@@ -159,12 +157,3 @@ class Boundary:
             if places
             else ""
         )
-
-    def lies_ahead(self, t: float, values: Vector, before: Vector) -> bool:
-        """Whether an obstacle would stop a node that went on as it has come from `before`."""
-        moved = values[self.indices]
-        gaps, slopes = self.survey.table(self._stage(t)[0], moved)
-        way = moved - before[self.indices]
-        rates = np.einsum("nki,ni->nk", slopes, way) / np.linalg.norm(slopes, axis=2)
-        closes = np.isfinite(gaps) & (rates < -c.NEGLIGIBLE * lengths(way)[:, None])
-        return self._ranks.sum(np.count_nonzero(closes))[0] > 0

@@ -79,30 +79,44 @@ class Chart:
         own = self.origin[np.arange(len(self.origin)), self.axes.normal]
         return own - self.axes.sign * self.distances
 
+    def _openings(self, moves: Vector, stage: Stage) -> tuple[Gaps, Vector]:
+        """The gaps after these moves, and by how much they have grown since the chart was made."""
+        gaps, base = stage.gaps_at(self.displacements + stage.carried + moves), stage.base
+        grown = gaps.values - self._steepness * self.distances
+        # A gap is a small difference of places. Its Taylor series has none of that rounding.
+        series = base.values - self.gaps.values
+        series += _dot(base.slopes + _times(base.bends, moves) / 2, moves)
+        return gaps, np.where(np.abs(grown - series) <= self.noise, series, grown)
+
     def position(self, coordinates: Vector, stage: Stage) -> Position:
         """By Newton's method along the normal. It is NaN where that finds no such gap."""
         change = coordinates - self.origin
         moves = _times(self._frames, change) - stage.carried * ~self.axes.free
-        opened = self._steepness * _dot(change, self.axes.opening)
-        wanted = self._steepness * self.distances + opened
-        base, start = stage.base, self.displacements + stage.carried
-        sizes = np.full(len(moves), np.inf)
+        wanted = self._steepness * _dot(change, self.axes.opening)
+        last = np.full(len(moves), np.inf)
         for _ in range(c.MAX_HALVINGS):
-            gaps = stage.gaps_at(start + moves)
-            # A gap is a small difference of places. Its Taylor series has none of that rounding.
-            series = base.values - self.gaps.values - opened
-            series += _dot(base.slopes + _times(base.bends, moves) / 2, moves)
-            misses, rates = gaps.values - wanted, _dot(gaps.slopes, self.normals)
-            steps = np.where(np.abs(misses - series) <= self.noise, series, misses) / rates
-            noise = 2 * self.noise + c.ROUNDING * self._steepness * lengths(moves)
-            is_there = (rates > 0) & (np.abs(misses) <= noise)
-            gains = (np.abs(steps) > EPS * lengths(moves)) & (np.abs(steps) < sizes / 2)
+            gaps, openings = self._openings(moves, stage)
+            rates, sizes = _dot(gaps.slopes, self.normals), lengths(moves)
+            steps = (openings - wanted) / rates
+            is_there = (rates > 0) & (np.abs(steps) <= 2 * self.noise / rates + c.ROUNDING * sizes)
+            # Within the noise it goes on for as long as that gains digits.
+            gains = (EPS * sizes < np.abs(steps)) & (np.abs(steps) < last / 2)
             goes_on = np.where(is_there, gains, rates > 0) & np.isfinite(steps)
             if not goes_on.any():
                 break
             moves -= np.where(goes_on, steps, 0.0)[:, None] * self.normals
-            sizes = np.where(goes_on, np.abs(steps), 0.0)
-        return Position(np.where(is_there[:, None], start + moves, np.nan), gaps)
+            last = np.where(goes_on, np.abs(steps), 0.0)
+        moved = self.displacements + stage.carried + moves
+        return Position(np.where(is_there[:, None], moved, np.nan), gaps)
+
+    def coordinates(self, displacements: Vector, stage: Stage) -> Vector:
+        """The inverse of `position` in the free components. A node in an obstacle is put on it."""
+        moves, opening = displacements - self.displacements - stage.carried, self.axes.opening
+        gaps, openings = self._openings(moves, stage)
+        grown = np.maximum(openings / self._steepness, -self.distances)
+        grown[~(_dot(gaps.slopes, self.normals) > 0)] = np.nan
+        along = np.einsum("nij,ni->nj", self._frames, moves) * (opening == 0)
+        return self.origin + along + grown[:, None] * opening
 
     def slopes(self, position: Position) -> Vector:
         """Of each displacement in its coordinates."""

@@ -1,5 +1,6 @@
 """Contact, as the user states it."""
 
+import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -85,8 +86,9 @@ def _checked_friction(friction: Any) -> Any:
         coefficient = ufl.as_ufl(friction)
     except (TypeError, ValueError):
         coefficient = None
-    if not isinstance(coefficient, ufl.core.expr.Expr) or coefficient.ufl_shape:
-        raise InputError(f"friction is {friction!r}. Give a number, or a scalar in UFL.")
+    is_scalar = isinstance(coefficient, ufl.core.expr.Expr) and not coefficient.ufl_shape
+    if not is_scalar or (isinstance(friction, float) and not math.isfinite(friction)):
+        raise InputError(f"friction is {friction!r}. Give a finite number, or a scalar in UFL.")
     return coefficient
 
 

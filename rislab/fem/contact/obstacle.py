@@ -19,6 +19,8 @@ from rislab.fem.ranks import MpiRanks
 from rislab.system import constants as c
 from rislab.system.ranks import Vector
 
+_NUDGE = 1e-6  # of the way between two poses
+
 
 class Gaps(NamedTuple):
     """At some places, with the first two derivatives."""
@@ -38,7 +40,8 @@ class _OfPlace:
         terminals = list(traverse_unique_terminals(expression))
         if not all(each is place or isinstance(each, known) for each in terminals):
             raise InputError(
-                f"{what} uses a field or the mesh's own coordinates. Write it in its argument x, "
+                f"{what} uses a field or the mesh's own coordinates. No unknown can move an "
+                "obstacle. Write it in its argument x, "
                 "which is the present place of a point, and in numbers and constants."
             )
         self.shape, self.has_place = expression.ufl_shape, any(e is place for e in terminals)
@@ -109,26 +112,41 @@ class Obstacle:
         shift, known = np.zeros(self._axes), self.gaps(samples, before)
         if np.array_equal(before, after):
             return shift
+        # A wavy obstacle fits many shifts. The right one continues that of a small part of the way.
+        nudged = self.gaps(samples, before + _NUDGE * (after - before))
+        shift = _fit(known.values, nudged).step / _NUDGE
         size, last = np.abs(samples).max(), np.inf
         for _ in range(c.MAX_ITERATIONS):
-            values, slopes, _ = self.gaps(samples + shift, after)
-            usable = np.isfinite(values + known.values + slopes.sum(axis=1))
-            misfits, slopes = (known.values - values)[usable], slopes[usable]
-            sizes = np.linalg.norm(slopes, axis=0)
-            felt = sizes > c.TOLERANCE * sizes.max()
-            step, _, rank, _ = np.linalg.lstsq(slopes[:, felt], misfits, rcond=c.TOLERANCE)
-            length = float(np.abs(step).max(initial=0.0))
-            if last <= min(2 * length, c.TOLERANCE * size):  # rounding is all that is left
+            fit = _fit(known.values, self.gaps(samples + shift, after))
+            length = float(np.abs(fit.step).max())
+            if last <= min(2 * length, c.TOLERANCE * size) or not length:  # only rounding is left
                 break
-            shift[felt], last = shift[felt] + step, length
-        allowed = (c.TOLERANCE * np.abs(shift).max() + c.FINE * c.ROUNDING * size) * sizes.max()
-        if rank < np.count_nonzero(felt) or not np.abs(misfits).max(initial=0.0) <= allowed:
+            shift, last = shift + fit.step, length
+        allowed = c.TOLERANCE * np.abs(shift).max() + c.FINE * c.ROUNDING * size
+        if not (fit.is_unique and fit.misfit <= allowed):
             raise InputError(
                 "Friction needs to know how the obstacle moves, and its gap shows no one shift: it "
                 "turns, changes its shape, or could slide along itself at a slant. Give the "
                 "Contact its motion, as in motion=as_vector([0, -depth])."
             )
         return shift
+
+
+class _Fit(NamedTuple):
+    step: Vector
+    misfit: float  # before it, as a length
+    is_unique: bool  # but for the axes on which no gap depends
+
+
+def _fit(wanted: Vector, gaps: Gaps) -> _Fit:
+    """A shift of the places towards the `wanted` gaps, by least squares."""
+    usable = np.isfinite(wanted + gaps.values + gaps.slopes.sum(axis=1))
+    misfits, slopes = (wanted - gaps.values)[usable], gaps.slopes[usable]
+    sizes, step = np.linalg.norm(slopes, axis=0), np.zeros(gaps.slopes.shape[1])
+    if not (felt := sizes > c.TOLERANCE * sizes.max()).any():
+        return _Fit(step, np.inf, False)
+    step[felt], _, rank, _ = np.linalg.lstsq(slopes[:, felt], misfits, rcond=c.TOLERANCE)
+    return _Fit(step, float(np.abs(misfits).max() / sizes.max()), bool(rank == felt.sum()))
 
 
 def _vector(motion: Any, place: Any) -> Any:

@@ -1,6 +1,6 @@
 """The part of the boundary that one contact covers, compiled."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any
 
 import basix.ufl
@@ -22,9 +22,18 @@ class Surface:
     """Its arrays have a row for each owned node of the displacement."""
 
     def __init__(
-        self, contact: Contact, loads: Collection[Any], fields: Collection[Any], ranks: MpiRanks
+        self,
+        contact: Contact,
+        loads: Collection[Any],
+        fields: Collection[Any],
+        with_images: Callable[..., Vector],
+        ranks: MpiRanks,
     ) -> None:
-        """`loads` are the time and all else that changes with it."""
+        """`loads` are the time and all else that changes with it.
+
+        `with_images` combines the values of periodic nodes, as `Ties.combined` does.
+        """
+        self.with_images = with_images
         self.u, self.pressure, self.shear = contact._u, contact.pressure, contact.shear
         area, scalars = contact._area, self.pressure.function_space
         mesh, test = scalars.mesh, ufl.TestFunction(scalars)
@@ -45,7 +54,8 @@ class Surface:
         if not ranks.sum(np.count_nonzero(self.masses > 0))[0]:
             raise InputError("The measure of a contact covers no facet. Check its tag or group.")
         # A node off the facets gets the square of a rounding error.
-        self.covers = self.masses > EPS * ranks.max(self.masses.max(initial=0.0))
+        self._weights = with_images(self.masses)
+        self.covers = self._weights > EPS * ranks.max(self.masses.max(initial=0.0))
         size = abs(ufl.JacobianDeterminant(mesh)) ** (1 / mesh.topology.dim)
         self.cell_sizes = self._means(integrals(size * square))
         normals = (integrals(-each * square) for each in ufl.FacetNormal(mesh))
@@ -61,7 +71,8 @@ class Surface:
         )
 
     def _means(self, form: LinearForm) -> Vector:
-        return form.assemble()[:, 0] / np.where(self.covers, self.masses, np.inf)
+        sums = self.with_images(form.assemble()[:, 0])
+        return sums / np.where(self.covers, self._weights, np.inf)
 
     def friction(self) -> Vector:
         """For what the fields hold."""

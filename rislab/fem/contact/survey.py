@@ -15,6 +15,7 @@ from rislab.system.stable_sets import directions, lengths
 
 _NUDGE = 2.0**-40  # of the body: off a kink of the gap on the obstacle's very face
 _PROBES = 2.0**-30 * np.sqrt([2, 3, 5, 7])  # of the body: too short for a curvature to show
+_NEAR = 0.93  # of a cell's size. At 1, rounding would decide for the nodes of a regular mesh.
 _CLOUD = 32  # places for each of its sizes, at which an obstacle shows its shift
 
 
@@ -35,7 +36,7 @@ class Survey:
         """`points` are the places of the `nodes`. The constants must hold the initial time."""
         self._surfaces, self.points = surfaces, points
         self.covers: Mask = np.transpose([each.covers[nodes] for each in surfaces])
-        self.reach = np.max([each.cell_sizes[nodes] for each in surfaces], axis=0)
+        self.reach = _NEAR * np.max([each.cell_sizes[nodes] for each in surfaces], axis=0)
         self.inward = directions(np.sum([each.inward[nodes] for each in surfaces], axis=0))
         self._first = [each.obstacle.pose() for each in surfaces]
         everywhere = np.concatenate(ranks.gather(np.c_[points, self.reach]))

@@ -1,7 +1,5 @@
 """Pressure and shear as fields, from the forces at the nodes."""
 
-from collections.abc import Callable
-
 import numpy as np
 from dolfinx import la
 
@@ -16,9 +14,8 @@ class Tractions:
     edges, and shows their mean.
     """
 
-    def __init__(self, surface: Surface, with_images: Callable[[Vector], Vector]) -> None:
-        """`with_images` adds to each owned node the values of its periodic images."""
-        self._surface, self._with_images = surface, with_images
+    def __init__(self, surface: Surface) -> None:
+        self._surface = surface
         index_map = surface.pressure.function_space.dofmap.index_map
         self._buffer, self._owned = la.vector(index_map), index_map.size_local
         areas, masses = (self._total(e * surface.covers) for e in (surface.areas, surface.masses))
@@ -34,7 +31,7 @@ class Tractions:
         values = self._buffer.array
         values[:], values[: len(shares)] = 0.0, shares
         self._buffer.scatter_reverse(la.InsertMode.add)
-        values[: self._owned] = self._with_images(values[: self._owned])
+        values[: self._owned] = self._surface.with_images(values[: self._owned])
         self._buffer.scatter_forward()
         return np.array(values)
 

@@ -41,5 +41,7 @@ def place_numbers(mesh: dolfinx.mesh.Mesh) -> Indices:
 
 
 def place_name(point: ArrayLike) -> str:
-    """For a message."""
-    return f"({', '.join(f'{each + 0.0:.9g}' for each in np.ravel(point))})"
+    """For a message, without the rounding error of a coordinate that is zero."""
+    coordinates = np.ravel(point)
+    coordinates = np.where(abs(coordinates) < 1e-12 * abs(coordinates).max(), 0.0, coordinates)
+    return f"({', '.join(f'{each + 0.0:.9g}' for each in coordinates)})"

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
+import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
@@ -49,7 +50,7 @@ def _checked(lattice: ArrayLike, axes: int) -> Vector:
 
 
 def periodic_images(
-    conditions: Sequence[Periodic], fields: Sequence[fem.Function]
+    conditions: Sequence[Periodic], fields: Sequence[fem.Function], energy: ufl.Form
 ) -> list[tuple[fem.Function, Indices]]:
     """Each periodic field that has nodes on the boundary, with its table from `images_of`."""
     if not all(any(each._field is field for field in fields) for each in conditions):
@@ -61,6 +62,12 @@ def periodic_images(
     for field in fields:
         vectors = [each._lattice for each in conditions if each._field is field]
         element = scalar_element(field)
+        across = ufl.Form(energy.integrals_by_type("interior_facet"))
+        if vectors and lives_on_cells(element) and field in across.coefficients():
+            raise InputError(
+                "A state on cells cannot be periodic in terms over dS, since the faces have no "
+                "such terms. Give it a P1 space, and write those terms with its gradient."
+            )
         if vectors and not (lives_on_cells(element) or is_real(element)):
             images.append((field, images_of(field.function_space, np.concatenate(vectors))))
     return images

@@ -45,6 +45,8 @@ class Ties:
 
     def combined(self, x: Vector, rule: Any = np.add) -> Vector:
         """Each unknown gets the sum of its class, or the greatest or the least of it."""
+        if not self._count:
+            return x
         classes, totals = self._classes[self._members], np.full(self._count, _NEUTRAL[rule])
         rule.at(totals, classes, x[self._members])
         self._comm.Allreduce(MPI.IN_PLACE, totals, _REDUCTIONS[rule])

@@ -55,17 +55,20 @@ class Multipliers:
             unit = np.zeros_like(diagonal)
             unit[place] = 1.0
             rows.append(curve(unit) ** 2)
-        diagonal = np.abs(diagonal)
+        marks, diagonal = (
+            self._marks & (diagonal <= 0),
+            np.abs(diagonal),
+        )  # it may have turned convex
 
         def add_compliances(of: Mask) -> None:
             compliance = np.divide(of, diagonal, out=0 * diagonal, where=diagonal > 0)
             sums = self._ranks.sum(*(each @ compliance for each in rows))
             for place, total in zip(self._places, sums, strict=True):
-                diagonal[place] += total * (~of[place] | (diagonal[place] == 0))
+                diagonal[place] += total * (marks & (~of | (diagonal == 0)))[place]
 
-        add_compliances(~self._marks)
-        self.negatives = int(self._ranks.sum(np.count_nonzero(diagonal[self._marks]))[0])
-        add_compliances(self._marks)
+        add_compliances(~marks)
+        self.negatives = int(self._ranks.sum(np.count_nonzero(diagonal[marks]))[0])
+        add_compliances(marks)
         return diagonal
 
 

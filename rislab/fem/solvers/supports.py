@@ -41,6 +41,8 @@ class FreeMotions:
         ranks: MpiRanks,
     ) -> None:
         """Those that the conditions allow."""
+        from scipy.sparse import csgraph  # SciPy is slow to import
+
         self._unknowns, self._ranks, self._multipliers = unknowns, ranks, multipliers
         self._names, self._candidates, self._size = rigid_motions(unknowns, fields, ranks)
         breaches = self._candidates[:, held | multipliers]
@@ -53,7 +55,14 @@ class FreeMotions:
             self._is_expected = (followers > 0) & [e.startswith(_SHIFT) for e in self._names]
             self._candidates[:, ties.follows] = 0.0
         count = max(ranks.sum(breaches.shape[1])[0], 1)
-        self._weights = _null_space(self._total(breaches @ breaches.T), 1e-13 * count)
+        overlaps, self._ties = self._total(breaches @ breaches.T), ties
+        # Motions of different fields have different units, and must not mix yet.
+        self._kinds = csgraph.connected_components(overlaps != 0)[1]
+        rows = []
+        for kind in np.equal.outer(np.unique(self._kinds), self._kinds):
+            allowed = _null_space(overlaps[kind][:, kind], 1e-13 * count)
+            rows.append(allowed @ np.eye(len(kind))[kind])
+        self._weights = np.concatenate(rows)
 
     def _total(self, share: Vector) -> Vector:
         return np.reshape(self._ranks.sum(*share.ravel()), share.shape)
@@ -69,6 +78,10 @@ class FreeMotions:
         motions = self._motions
         shifts = [side * _FAR * self._size * each for each in motions for side in (1, -1)]
         resistance = np.zeros((len(motions),) * 2)
+        if shifts:
+            set_time(times[0])
+            self._equilibrate(engine.assemble_hessian(x))
+            motions = self._motions
         for t, shift in itertools.product(times, [0.0, *shifts] if shifts else []):
             set_time(t)
             diagonal = engine.assemble_hessian(x + shift)
@@ -91,6 +104,12 @@ class FreeMotions:
                 stacklevel=1,
             )
         return self._anchors()
+
+    def _equilibrate(self, diagonal: Vector) -> None:
+        """Give each kind of motion a like stiffness."""
+        own = self._total(self._candidates**2 @ np.abs(np.nan_to_num(diagonal, posinf=0.0)))
+        sizes = np.bincount(self._kinds, own)[self._kinds]
+        self._candidates /= np.sqrt(np.where(sizes > 0, sizes, 1.0))[:, None]
 
     def _describe(self, weights: Vector) -> str:
         # A rotation about another point than the middle has translations in it.
@@ -116,8 +135,12 @@ class FreeMotions:
 
     def check_balance(self, t: float, gradient: Vector) -> None:
         """Raise if the loads push along a free motion."""
+        if not len(self._weights):
+            return
         motions = self._motions
-        net, gross = self._total(np.array([motions @ gradient, abs(motions) @ abs(gradient)]))
+        spread = self._ties.spread if self._ties else np.asarray
+        sizes = [np.abs(spread(each)) @ np.abs(gradient) for each in motions]
+        net, gross = self._total(np.array([motions @ gradient, sizes]))
         if np.any(np.abs(net) > 1e-6 * gross):
             raise InputError(
                 f"At t = {t:.6g} the loads push along a free rigid motion, so there is no "

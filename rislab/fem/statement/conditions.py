@@ -17,7 +17,7 @@ from rislab.fem.periodic.ties import Ties
 from rislab.fem.private import holds, on_cells, takes_values_from, varies_in_space
 from rislab.fem.ranks import MpiRanks
 from rislab.fem.statement import drafts
-from rislab.system.ranks import Indices, Mask, Vector
+from rislab.system.ranks import Mask, Vector
 
 
 def _listings(space: fem.FunctionSpace, bc: fem.DirichletBC) -> Vector:
@@ -77,20 +77,18 @@ class _Shift(fem.Function):
     """Of the held unknowns. It never changes, and the integrals that hold it are linear in it."""
 
 
-def extend_reactions(
-    probes: Iterable[Any],
-    images: Sequence[tuple[fem.Function, Indices]],
-    unknowns: Unknowns,
-    conditions: Sequence[Condition],
-) -> None:
-    """A support holds the periodic images of its nodes too, and so bears their forces."""
+def extended_reactions(probes: Iterable[Any], ties: Ties, unknowns: Unknowns) -> Mask:
+    """The unknowns whose forces these probes read. A support bears those of their images too."""
     used = [f for each in probes if isinstance(each, ufl.Form) for f in each.coefficients()]
-    for (field, table), shift in itertools.product(images, used):
+    reacting = np.zeros(unknowns.size, dtype=bool)
+    for field, shift in itertools.product(unknowns.fields, used):
         if isinstance(shift, _Shift) and shift.function_space is field.function_space:
-            ties = Ties(unknowns, [(field, table)], held_unknowns(unknowns, conditions))
             places = unknowns.indices(field).ravel()
-            shift.x.array[: len(places)] = ties.on(places).spread(shift.x.array[: len(places)])
+            own = shift.x.array[: len(places)]
+            own[:] = ties.on(places).spread(own)
+            reacting[places] |= own != 0
             shift.x.scatter_forward()
+    return reacting
 
 
 def compiled_probe(form: ufl.Form, ranks: MpiRanks) -> list[fem.Form]:

@@ -23,11 +23,17 @@ from rislab.fem.contact.surface import Surface
 from rislab.fem.meshes.memory import check_size
 from rislab.fem.model import FormModel
 from rislab.fem.periodic.condition import Periodic, periodic_images
+from rislab.fem.periodic.ties import Ties
 from rislab.fem.private import holds, takes_values_from
 from rislab.fem.ranks import MpiRanks
 from rislab.fem.solvers import options
 from rislab.fem.statement import accumulated, checks, forces, leftovers
-from rislab.fem.statement.conditions import Condition, compiled_probe, extend_reactions
+from rislab.fem.statement.conditions import (
+    Condition,
+    compiled_probe,
+    extended_reactions,
+    held_unknowns,
+)
 from rislab.fem.statement.coupling import coupling
 from rislab.fem.statement.metric import MetricSource
 from rislab.fem.statement.outputs import checked_outputs
@@ -106,11 +112,17 @@ class FormProblem(Problem):
         ranks, unknowns = self._ranks(), Unknowns(fields)
         self._first_ranks = ranks
         states = [State(*each, unknowns, [time, *loads], ranks) for each in per_state]
-        surfaces = [Surface(each, [time, *loads], fields, ranks) for each in contacts]
-        images = periodic_images(periodic, fields)
+        images = periodic_images(periodic, fields, energy)
+        ties = Ties(unknowns, images, held_unknowns(unknowns, conditions))
+        surfaces = [
+            Surface(
+                e, [time, *loads], fields, ties.on(unknowns.indices(e._u)[:, 0]).combined, ranks
+            )
+            for e in contacts
+        ]
         probes = checked_probes(probes)
         listed = [*probes.values(), *(outputs.values() if isinstance(outputs, Mapping) else ())]
-        extend_reactions(listed, images, unknowns, conditions)
+        reacting = extended_reactions(listed, ties, unknowns)
         compiled = {name: _probe(name, each, mesh, ranks) for name, each in probes.items()}
         written = [energy, *(each for each in probes.values() if isinstance(each, ufl.Form))]
         written += [e.expression * ufl.dx(mesh) for e in probes.values() if isinstance(e, ValueAt)]
@@ -156,7 +168,9 @@ class FormProblem(Problem):
             time=time,
             loads=loads,
             conditions=conditions,
-            images=images,
+            ties=ties if images else None,
+            periodic=[field for field, _ in images],
+            reacting=reacting,
             contacts=surfaces,
             accumulated=with_shown,
             only_shown=len(with_shown) - len(quantities),

@@ -12,12 +12,13 @@ from rislab.fem.assembly.load_samples import Signals
 from rislab.fem.assembly.matrices import BlockSource
 from rislab.fem.assembly.unknowns import Unknowns, is_real, scalar_element
 from rislab.fem.contact.surface import Surface
+from rislab.fem.periodic.ties import Ties
 from rislab.fem.statement.accumulated import History
 from rislab.fem.statement.conditions import Condition
 from rislab.fem.statement.coupling import Estimate
 from rislab.fem.statement.metric import MetricSource
 from rislab.fem.statement.states import State
-from rislab.system.ranks import Indices, Vector
+from rislab.system.ranks import Mask, Vector
 
 
 @dataclass(frozen=True)
@@ -32,8 +33,10 @@ class Statement:
     time: fem.Constant
     loads: dict[Any, Callable[..., Any]]
     conditions: list[Condition]
-    images: list[tuple[fem.Function, Indices]]
-    """Of the periodic fields."""
+    reacting: Mask
+    """The unknowns whose forces a reaction reads."""
+    periodic: list[fem.Function]
+    ties: Ties | None
     contacts: list[Surface]
     accumulated: list[History]
     """First those that bear on the curve, and then those that only the outputs show."""
@@ -52,7 +55,7 @@ class Statement:
     def couplings(self) -> list[str]:
         """The names of its features that join or turn unknowns beyond what a cell does."""
         has_reals = any(is_real(scalar_element(each)) for each in self.unknowns.fields)
-        features = {"Contact": self.contacts, "Periodic": self.images, "a Real field": has_reals}
+        features = {"Contact": self.contacts, "Periodic": self.periodic, "a Real field": has_reals}
         return [name for name, is_used in features.items() if is_used]
 
     @property
