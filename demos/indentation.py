@@ -19,7 +19,7 @@ from rislab.fem import Contact, FormProblem
 from rislab.plasticity import plastic_strain, von_mises
 
 flags = parse("indentation", __doc__)
-SIZE, RADIUS, DEPTH, FRICTION, YIELD_STRESS = 3.0, 5.0, 0.02, 0.2, 400.0
+SIZE, RADIUS, DEPTH, FRICTION, YIELD_STRESS = 2.0, 5.0, 0.02, 0.2, 400.0
 cells = 8 if flags.quick else 28
 
 block = mesh.create_rectangle(MPI.COMM_WORLD, [[0, -1], [1, 0]], [cells, cells])

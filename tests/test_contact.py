@@ -19,6 +19,7 @@ from fem_support import MPI, WORLD, greatest
 import rislab
 from rislab import LoadHistory
 from rislab.fem import Contact, FormProblem, reaction, value_at
+from rislab.fem.solvers import choice
 from rislab.fracture import at1
 from rislab.plasticity import plastic_strain, von_mises
 
@@ -66,7 +67,7 @@ def test_a_cylinder_has_hertzs_width_and_pressure(cell, degree, cells, unit, E):
 
 @pytest.mark.parametrize(
     ("cell", "degree", "cells"),
-    [pytest.param("hexahedron", 1, 12, marks=slow), pytest.param("tetrahedron", 2, 8, marks=slow)],
+    [pytest.param("hexahedron", 1, 12, marks=slow), pytest.param("tetrahedron", 2, 8, marks=long)],
 )
 def test_a_sphere_has_hertzs_width_and_pressure(cell, degree, cells):
     problem, u, _ = indented(half_space(cells, 0.06, dim=3, kind=cell), 2.5, 1e-3, degree=degree)
@@ -384,3 +385,37 @@ def test_a_probe_that_stays_at_zero_does_not_slow_a_fall():
     floor = Contact(u, side(grid, 1, 0), lambda x: x[1] + 1e-3, 0.3)
     bcs, probes = [grip, rislab.fem.Periodic(u, (2, 0))], {"pull": reaction(energy, u, grip)}
     assert rislab.solve(stated(energy, u, t, [floor], bcs, probes=probes), 1.0, max_steps=80).jumps
+
+
+@long
+def test_the_rounding_of_a_finite_strain_starts_no_jump():
+    grid = half_space(4, 0.2)
+    (u, t), p = displacement(grid, 2), plastic_strain(grid)
+    density, dissipation = von_mises(u, p, E=2e5, nu=0.3, yield_stress=300.0, finite=True)
+    floor, bcs = (
+        Contact(u, side(grid, 1, 0), lambda x: x[1] - t),
+        [held(u, k, 0.0, 1, 1) for k in (0, 1)],
+    )
+    problem = FormProblem(
+        density * ufl.dx, p, t, dissipation, bcs, equilibrium=[u], contact=[floor]
+    )
+    assert not rislab.solve(problem, 1e-4).jumps
+
+
+@slow
+def test_multigrid_gives_the_indentation_that_a_factor_does(monkeypatch):
+    def indentation(limit):
+        monkeypatch.setattr(choice, "_BY_DEGREES_LIMIT", limit)
+        grid = half_space(4, 0.25, dim=3)
+        (u, t), p = displacement(grid, 2), plastic_strain(grid)
+        density, dissipation = von_mises(u, p, E=2e5, nu=0.3, yield_stress=300.0, isotropic=1e3)
+        centre = ufl.as_vector([0, 0, t - 2])
+        ball = Contact(u, side(grid, 2, 0), lambda x: ufl.sqrt((x - centre) ** 2) - 2, 0.2)
+        bcs = [held(u, 2, 0.0, 2, 1), held(u, 0, 0.0, 0, 0), held(u, 1, 0.0, 1, 0)]
+        options = {"equilibrium": [u], "contact": [ball]}
+        problem = FormProblem(density * ufl.dx, p, t, dissipation, bcs, **options)
+        return rislab.solve(problem, 0.008, tau=0.002)
+
+    multigrid, factor = map(indentation, (0, np.inf))
+    assert multigrid.dissipated == pytest.approx(factor.dissipated, rel=1e-5)
+    assert multigrid.counters["linear_iterations"] > factor.counters["linear_iterations"]

@@ -199,3 +199,18 @@ def test_the_fault_jumps_at_the_length_of_uenishi_and_rice(tmp_path):
     before, after = (run.at(s=s).probes for s in (quake.s_start, quake.s_end))
     assert before["slipping length"] == pytest.approx(1.158, rel=0.03)  # a cell is 3.3% of it
     assert after["slip"] > 50 * before["slip"]
+
+
+@pytest.mark.slow
+def test_the_ball_leaves_a_dent_at_about_thrice_the_yield_stress(tmp_path):
+    run = rislab.load(demo("indentation", tmp_path))
+    force, depth = run.probes["force"], run.probes["displacement"]
+    assert 2.3 < force.max() / (2 * np.pi * 5 * 0.02) / 400 < 3.2
+    assert 0.7 < depth[force > 0][-1] / 0.02 < 0.9
+
+
+def test_the_crack_of_the_fibre_cell_crosses_its_faces(tmp_path):
+    run = rislab.load(demo("fibre_cell", tmp_path))
+    frame, stress = run.fields(), run.probes["mean stress"]
+    assert stress[-1] < 0.05 * stress.max()
+    assert min(frame["damage"][abs(frame.points[:, 1] - y) < 1e-9].max() for y in (0, 20)) > 0.99

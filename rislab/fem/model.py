@@ -18,6 +18,7 @@ from rislab.fem.statement import drafts
 from rislab.fem.statement.points import PointProbe
 from rislab.fem.statement.statement import Statement
 from rislab.fem.storage import FormStorage
+from rislab.system.constants import ROUNDING
 from rislab.system.energy import Point
 from rislab.system.loads import LoadHistory
 from rislab.system.model import Model
@@ -42,7 +43,10 @@ class FormModel(Model):
         self.metric = self.algebra.metric
         self.energy = FormEnergy(statement, fields, self.algebra, ranks)
         self._contacts = fields.coordinates.contacts
-        self.cannot_skip = "Contact" if self._contacts else None
+        if contacts := self._contacts:
+            (mass,) = ranks.sum(self.metric.diagonal[contacts.unknowns].sum())
+            self.least_move = ROUNDING * contacts.boundary.survey.size * math.sqrt(mass)
+            self.cannot_skip = "Contact"
         self.storage = FormStorage(self, statement, fields, VtuWriter(statement, fields, ranks))
         states = [each.function for each in statement.states]
         self.crack_watch = CrackWatch(states, statement.source, ranks)

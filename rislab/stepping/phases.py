@@ -76,6 +76,8 @@ class Adaptive(Scheme):
         t, self.tried = max(start.t, course.late), course.radius
         self._solved = increment = self._increment(start, t)
         if not (course.radius or increment.stays):  # at the initial state, or on a finer mesh
+            if t == start.t and increment.natural_length < self._model.least_move:
+                return None
             course.radius = increment.natural_length / c.FINE if settings.rtol else settings.tau0
         self.tried = radius = min(course.radius or math.inf, settings.tau_max or math.inf)
         guess, reduction = self._guess(radius, 0.0), c.JUMP_REDUCTION * (settings.rtol or 0.0)

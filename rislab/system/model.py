@@ -143,6 +143,8 @@ class Model(ABC):
     """Times at which a load has a kink."""
     nodes = 0
     """Of the whole mesh."""
+    least_move = 0.0
+    """Of the state: any shorter one is the rounding of the places that it moves."""
     cannot_skip: str | None = None
     """A feature that no skip over cycles can carry."""
 

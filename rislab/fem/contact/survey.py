@@ -42,7 +42,7 @@ class Survey:
         everywhere = np.concatenate(ranks.gather(np.c_[points, self.reach]))
         everywhere = everywhere[np.lexsort(everywhere.T)]
         places = everywhere[:, :-1]
-        self._size = float(np.abs(places).max() + everywhere[:, -1].max())
+        self.size = float(np.abs(places).max() + everywhere[:, -1].max())
         self._samples = [self._places_for_shift(k, places) for k in range(len(surfaces))]
 
     def _places_for_shift(self, number: int, places: Vector) -> Vector:
@@ -50,7 +50,7 @@ class Survey:
         gaps = self._surfaces[number].obstacle.gaps(places, self._first[number]).values
         nearest = places[np.argsort(gaps, kind="stable")[:_CLOUD]]
         offsets = noise(np.arange(_CLOUD * places.shape[1])).reshape(_CLOUD, -1) - 0.5
-        sizes = self._size * 8.0 ** np.arange(-2, 2)
+        sizes = self.size * 8.0 ** np.arange(-2, 2)
         return np.concatenate([nearest, *(nearest[0] + size * offsets for size in sizes)])
 
     def poses(self) -> list[Vector]:
@@ -70,7 +70,7 @@ class Survey:
 
     def gaps(self, poses: list[Vector], rows: Mask, owners: Indices, moved: Vector) -> Gaps:
         """Of those rows, each from the obstacle of its owner, when they have `moved` so far."""
-        nudges = _NUDGE * self._size * self.inward[rows]
+        nudges = _NUDGE * self.size * self.inward[rows]
         places, (count, axes) = self.points[rows] + moved + nudges, moved.shape
         whole = Gaps(np.empty(count), np.empty((count, axes)), np.empty((count, axes, axes)))
         for k, surface in enumerate(self._surfaces):
@@ -106,14 +106,14 @@ class Survey:
         """Of those gaps. It is measured, since the terms of a large obstacle are large."""
         gaps = self.gaps(poses, rows, owners, moved)
         steepness, normals, misfits = lengths(gaps.slopes), directions(gaps.slopes), []
-        for length in self._size * _PROBES:
+        for length in self.size * _PROBES:
             further = self.gaps(poses, rows, owners, moved + length * normals).values
             misfits.append(np.abs((further - gaps.values) / steepness - length))
         measured = np.median(np.nan_to_num(np.max(misfits, axis=0))) if len(moved) else 0.0
-        least = c.ROUNDING * (self._size + lengths(moved))
+        least = c.ROUNDING * (self.size + lengths(moved))
         return steepness * np.maximum(c.ROUNDING_MARGIN * measured, least)
 
     @property
     def rounding(self) -> float:
         """A length by which a node may lie in an obstacle that it is not pressed against."""
-        return _NUDGE * self._size
+        return _NUDGE * self.size

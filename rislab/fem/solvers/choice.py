@@ -46,14 +46,15 @@ def method(statement: Statement, prefix: str) -> Method:
     is_iterative = options.of_user(PREFIX).get("pc_type", "lu") not in ("lu", "cholesky")
     stands_apart = is_iterative and prefix == PREFIX + "equilibrium_"
     is_chosen = options.is_chosen(prefix) or (options.is_chosen(PREFIX) and not stands_apart)
-    if is_chosen or dimension == 1 or statement.couplings:
+    if is_chosen or dimension == 1 or set(statement.couplings) - {"Contact"}:
         return Method.WHOLE
     if nodal := statement.nodal:
         fits = _is_solid(nodal) and nodal.fields[0].ufl_element().degree > 1
         return Method.BY_DEGREES if fits and nodal.global_size > _BY_DEGREES_LIMIT else Method.WHOLE
     least = _PATCH_LIMIT if options.tunes_blocks() else _WHOLE_LIMIT[dimension]
     is_large = _weighted(whole, whole.global_size) >= least
-    return Method.BY_FIELDS if statement.equilibrium and is_large else Method.WHOLE
+    fits = bool(statement.equilibrium) and not statement.couplings
+    return Method.BY_FIELDS if fits and is_large else Method.WHOLE
 
 
 def _is_solid(unknowns: Unknowns) -> bool:
