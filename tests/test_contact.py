@@ -192,6 +192,9 @@ def test_a_plate_comes_from_afar_squeezes_a_block_and_lets_go(is_one_gap):
     times = np.linspace(0, 1, 201)
     exact = np.maximum(1.1 * np.sin(np.pi * times) - 1, 0) / 0.91
     assert run.at(t=times).probes["pressure"] == pytest.approx(exact, abs=5e-3 * exact.max())
+    touch = np.arcsin(1 / 1.1) / np.pi
+    for event in () if is_one_gap else (touch, 1 - touch):
+        assert np.diff(run.t)[np.searchsorted(run.t, event) - 1] < 2.1e-4 * event
 
 
 @long

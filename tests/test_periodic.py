@@ -244,10 +244,9 @@ def test_a_global_unknown_that_turns_convex_hides_no_buckling():
     grid = unit_mesh("interval", 2)
     t, soft, buckle = fem.Constant(grid, 0.0), real(grid), real(grid)
     energy = (t * soft**2 + (0.5 - t) * buckle**2 + buckle**4 / 2) * ufl.dx
-    try:
-        assert solved(energy, t, [soft, buckle], square=buckle**2 * ufl.dx)["square"] > 0.49
-    except rislab.SolveError as error:
-        assert "snap or buckle" in str(error)
+    with pytest.raises(rislab.SolveError, match="snap or buckle") as caught:
+        solved(energy, t, [soft, buckle])
+    assert 0.499 < caught.value.solution.t[-1] < 0.505
 
 
 @long

@@ -121,6 +121,13 @@ class FormDissipation(Dissipation):
         v[own] *= self.at(point.t, point.x).threshold[own] > 0
         return v
 
+    def touching(self, point: Point) -> list[int]:
+        if not self._contacts:
+            return []
+        boundary = self._contacts.boundary
+        owners = boundary.owners[boundary.distances(point.x) <= boundary.survey.rounding]
+        return [int(np.count_nonzero(owners == k)) for k in range(len(boundary.surfaces))]
+
     def may_stop(self, start: Point, end: Point) -> bool:
         is_bounded = self._ranks.sum(self.stated.box.bounded)[0] > 0
         if is_bounded or not self._contacts:

@@ -64,16 +64,20 @@ class Fields(Past):
                 self._time = math.nan
                 self._ranks.defer(user_error("A load", t, error))
 
+    @property
+    def _clock(self) -> float:
+        """The time that they hold: the same on all ranks, even if a load has failed on one."""
+        return float(self._statement.time.value)
+
     def placed(self, x: Vector) -> Placed:
-        """At the time that they hold."""
-        return self.coordinates.placed(self._time, x)
+        return self.coordinates.placed(self._clock, x)
 
     def write(self, x: Vector) -> None:
         self._written = self.placed(x)
         self._unknowns.write(self._written.values)
 
     def _forces(self, values: Vector) -> Vector:
-        return self._statement.derivatives.evaluate(self._time, values)[1]
+        return self._statement.derivatives.evaluate(self._clock, values)[1]
 
     def _folded_forces(self, values: Vector) -> Vector:
         return self.coordinates.folded(self._forces(values))

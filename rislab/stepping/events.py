@@ -151,3 +151,12 @@ def wakes_a_state(model: Model, before: Vector, segment: Segment) -> bool:
     counts = [np.count_nonzero(v[state]) for state in model.algebra.states for v in (before, now)]
     moved = np.reshape(model.ranks.sum(*counts) if counts else [], (-1, 2)) > 0
     return bool(np.any(moved[:, 1] & ~moved[:, 0]))
+
+
+def meets_or_leaves(model: Model, segment: Segment) -> bool:
+    """Whether the body touches an obstacle at one end of the step, and not at the other."""
+    counts = [*map(model.dissipation.touching, (segment.start, segment.end))]
+    if not counts[0]:
+        return False
+    before, after = np.reshape(model.ranks.sum(*np.ravel(counts)), (2, -1)) > 0
+    return bool(np.any(before != after))

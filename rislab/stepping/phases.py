@@ -164,6 +164,8 @@ class Adaptive(Scheme):
             self._mode, self._sighting = outcome.mode, None
             self.predictor.start_afresh()
             return Event("bifurcation", early, max(early + departure / 2**course.failures, late))
+        if not self._is_brief(late) and events.meets_or_leaves(self._model, segment):
+            return Event("onset", early, late)
         if course.speed and not self._is_brief(late):
             if events.wakes_a_state(self._model, self.predictor.accepted.v, segment):
                 return Event("onset", early, late)

@@ -286,6 +286,10 @@ class Dissipation:
         """The part of a move there that counts as slip. The gap of a contact does not."""
         return v
 
+    def touching(self, point: Point) -> list[int]:
+        """For each obstacle, how many of this rank's nodes lie on it."""
+        return []
+
     def may_stop(self, start: Point, end: Point) -> bool:
         """Whether a bound may end a jump that goes on so. All ranks give the same answer."""
         return self.stated.box.bounded

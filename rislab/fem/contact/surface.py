@@ -1,6 +1,6 @@
 """The part of the boundary that one contact covers, compiled."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from typing import Any
 
 import basix.ufl
@@ -9,10 +9,12 @@ import ufl
 
 from rislab.errors import InputError
 from rislab.fem.assembly import forms
+from rislab.fem.assembly.unknowns import Unknowns
 from rislab.fem.assembly.vectors import LinearForm
 from rislab.fem.contact.condition import Contact
 from rislab.fem.contact.obstacle import Obstacle
 from rislab.fem.meshes.pieces import owned_cells
+from rislab.fem.periodic.ties import Ties
 from rislab.fem.ranks import MpiRanks
 from rislab.fem.statement.accumulated import History
 from rislab.system.ranks import EPS, Indices, Vector
@@ -25,15 +27,14 @@ class Surface:
         self,
         contact: Contact,
         loads: Collection[Any],
-        fields: Collection[Any],
-        with_images: Callable[..., Vector],
+        unknowns: Unknowns,
+        ties: Ties,
         ranks: MpiRanks,
     ) -> None:
-        """`loads` are the time and all else that changes with it.
-
-        `with_images` combines the values of periodic nodes, as `Ties.combined` does.
-        """
-        self.with_images = with_images
+        """`loads` are the time and all else that changes with it."""
+        self.with_images = ties.on(unknowns.indices(contact._u)[:, 0]).combined
+        """Combines the values of periodic nodes."""
+        fields = unknowns.fields
         self.u, self.pressure, self.shear = contact._u, contact.pressure, contact.shear
         area, scalars = contact._area, self.pressure.function_space
         mesh, test = scalars.mesh, ufl.TestFunction(scalars)
@@ -54,7 +55,7 @@ class Surface:
         if not ranks.sum(np.count_nonzero(self.masses > 0))[0]:
             raise InputError("The measure of a contact covers no facet. Check its tag or group.")
         # A node off the facets gets the square of a rounding error.
-        self._weights = with_images(self.masses)
+        self._weights = self.with_images(self.masses)
         self.covers = self._weights > EPS * ranks.max(self.masses.max(initial=0.0))
         size = abs(ufl.JacobianDeterminant(mesh)) ** (1 / mesh.topology.dim)
         self.cell_sizes = self._means(integrals(size * square))

@@ -114,12 +114,7 @@ class FormProblem(Problem):
         states = [State(*each, unknowns, [time, *loads], ranks) for each in per_state]
         images = periodic_images(periodic, fields, energy)
         ties = Ties(unknowns, images, held_unknowns(unknowns, conditions))
-        surfaces = [
-            Surface(
-                e, [time, *loads], fields, ties.on(unknowns.indices(e._u)[:, 0]).combined, ranks
-            )
-            for e in contacts
-        ]
+        surfaces = [Surface(each, [time, *loads], unknowns, ties, ranks) for each in contacts]
         probes = checked_probes(probes)
         listed = [*probes.values(), *(outputs.values() if isinstance(outputs, Mapping) else ())]
         reacting = extended_reactions(listed, ties, unknowns)
@@ -187,9 +182,7 @@ class FormProblem(Problem):
         self._initial: list[Vector] = []
         self._left: list[Vector] = []
         self._token = object()  # functions that held the problem itself would keep it alive
-        self._lasting = functions + [
-            each.u for each in surfaces[:1]
-        ]  # what a run leaves its mark on
+        self._lasting = [*functions, *(each.u for each in surfaces[:1])]  # what holds states
         leftovers.warn_of(self._lasting)
 
     def __repr__(self) -> str:
