@@ -148,6 +148,7 @@ def test_equal_cycles_break_the_specimen(tmp_path):
     assert peaks[-1] < peaks[0] / 2
 
 
+@pytest.mark.slow
 def test_a_crack_speeds_up_through_a_million_cycles(tmp_path):
     table = rislab.load(demo("fatigue_life", tmp_path)).cycles()
     assert table["cycle"][-1] > 1e5 > 1000 * len(table["cycle"])
@@ -209,6 +210,7 @@ def test_the_ball_leaves_a_dent_at_about_thrice_the_yield_stress(tmp_path):
     assert 0.7 < depth[force > 0][-1] / 0.02 < 0.9
 
 
+@pytest.mark.slow
 def test_the_crack_of_the_fibre_cell_crosses_its_faces(tmp_path):
     run = rislab.load(demo("fibre_cell", tmp_path))
     frame, stress = run.fields(), run.probes["mean stress"]

@@ -249,7 +249,7 @@ def test_a_global_unknown_that_turns_convex_hides_no_buckling():
     assert 0.499 < caught.value.solution.t[-1] < 0.505
 
 
-@long
+@slow
 def test_cycles_of_a_cell_may_be_skipped():
     def wave(t):
         return 0.02 * np.sin(2 * np.pi * t)

@@ -279,7 +279,7 @@ def test_a_bar_ratchets_through_ten_thousand_cycles():
     assert run.counters["cycles"] < 200
 
 
-@long
+@pytest.mark.slow
 def test_short_skips_calm_a_state_that_long_ones_disturb():
     """Without them, the memory of the back stresses caps each skip at some ten cycles."""
     steel = {"strengths": (255.0,), "backstresses": ((17e3, 157.0), (3e3, 30.0))}

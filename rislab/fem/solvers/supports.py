@@ -20,6 +20,7 @@ from rislab.fem.assembly.unknowns import Unknowns, is_real, scalar_element
 from rislab.fem.owning import owned
 from rislab.fem.periodic.ties import Ties
 from rislab.fem.ranks import MpiRanks
+from rislab.system.constants import ROUNDING
 from rislab.system.engine import Engine
 from rislab.system.noise import noise
 from rislab.system.ranks import Mask, Vector
@@ -93,7 +94,9 @@ class FreeMotions:
             if np.isfinite(stiffness).all() and scale > 0:
                 sizes, axes = np.linalg.eigh(stiffness / scale)
                 resistance += axes * np.abs(sizes) @ axes.T
-        self._weights = _null_space(resistance, _NONE) @ self._weights
+        # The eigenvalues of a resisted motion leave their rounding on a free one.
+        none = _NONE + ROUNDING * np.trace(resistance)
+        self._weights = _null_space(resistance, none) @ self._weights
         if not len(self._weights):
             self._weights, self._candidates = np.empty((0, 0)), self._candidates[:0].copy()
         elif np.abs(self._weights[:, ~self._is_expected]).max(initial=0.0) > _TRACE:
