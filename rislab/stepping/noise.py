@@ -44,10 +44,10 @@ class Noise:
     @cached_property
     def _shaken(self) -> Vector:
         model, x, unit = self._model, self._chord.points[0.5].x, self._chord.solver.tangent.unit
-        # An equilibrium field that stays at zero is solved with the others, and is no more exact.
+        # A global unknown that stays at zero is solved with the fields, and is no more exact.
         is_field = ~model.metric.measured
         greatest = model.ranks.max(np.abs((x - model.initial) / unit)[is_field].max(initial=0.0))
-        shared = c.TOLERANCE * greatest * unit * (is_field & ~model.dissipation.initial.is_held)
+        shared = c.TOLERANCE * greatest * unit * model.algebra.is_global
         return shaken(model, x, shared + c.NODE_REDUCTION * np.abs(x - self._chord.place(0.5)[1]))
 
     def _stair(self, index: int, allowed: float) -> float:

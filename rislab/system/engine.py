@@ -110,6 +110,8 @@ class Algebra(ABC):
     """Each picks the unknowns of one physical unit."""
     states: Sequence[Indices] = ()
     """The unknowns of each state, if there are several."""
+    is_global: Mask | bool = False
+    """The unknowns that belong to no node."""
     slack: Vector | float = 0.0
     """A share of the Jacobian's diagonal to add, where a solution need not be unique."""
     patch: Callable[[Mask], Patch | None] | None = None

@@ -8,7 +8,7 @@ import numpy as np
 from rislab.errors import InputError
 from rislab.fem.assembly.compact import hessian_of
 from rislab.fem.assembly.matrices import Entries, SparseMatrix
-from rislab.fem.assembly.unknowns import Unknowns, lives_on_cells
+from rislab.fem.assembly.unknowns import Unknowns, is_real, lives_on_cells
 from rislab.fem.contact.run import Contacts
 from rislab.fem.fields import Fields
 from rislab.fem.owning import owned
@@ -70,7 +70,9 @@ class Engines(Algebra):
         if len(statement.states) > 1 or contacts:
             self.states = [each.indices for each in statement.states]
         self.slack = slack = np.zeros(unknowns.size)
+        self.is_global = is_global = np.zeros(unknowns.size, dtype=bool)
         for group in unknowns.groups:
+            is_global[group.part] = is_real(group.element)
             slack[group.part] = _SLACK * lives_on_cells(group.element)
         lumped = np.zeros(unknowns.size)
         for number, state in enumerate(statement.states):
