@@ -16,13 +16,9 @@ from rislab.fem.solvers.engines import Engines
 from rislab.fem.solvers.equilibrium import Equilibrium
 from rislab.fem.solvers.supports import FreeMotions
 from rislab.fem.statement.statement import Statement
-from rislab.system.energy import Energy, Evaluation, Landscape, Point
+from rislab.system.energy import Energy, Evaluation, Landscape, Point, time_at
 from rislab.system.engine import Engine
 from rislab.system.ranks import Vector
-
-
-def _time_at(start: Point, end: Point, share: float) -> float:
-    return min(start.t + share * (end.t - start.t), end.t)
 
 
 class FormEnergy(Energy):
@@ -94,7 +90,7 @@ class FormEnergy(Energy):
         """A node that ends apart from its obstacle goes straight, however the chart curves."""
         if not (contacts := self._coordinates.contacts) or not 0 < share < 1:
             return x
-        boundary, t = contacts.boundary, _time_at(start, end, share)
+        boundary, t = contacts.boundary, time_at(start, end, share)
         first, last = (self._values(p.t, p.x)[boundary.indices] for p in (start, end))
         self._fields.set_time(t)
         return boundary.coordinates(
@@ -109,7 +105,7 @@ class FormEnergy(Energy):
 
         def go_to(share: float) -> None:
             if boundary.moves:
-                self._fields.set_time(_time_at(start, end, share))
+                self._fields.set_time(time_at(start, end, share))
 
         first, last = (self._values(p.t, p.x) for p in (start, end))
         contacts.clearance.check_way(first, last, shares, go_to, not self._ranks.sum(touching)[0])

@@ -14,6 +14,7 @@ from dolfinx import fem
 from rislab.errors import InputError, RislabError
 from rislab.fem.assembly import forms
 from rislab.fem.assembly.unknowns import width_of
+from rislab.fem.contact.chart import Position
 from rislab.fem.contact.run import Contacts
 from rislab.fem.coordinates import Coordinates, Placed
 from rislab.fem.ranks import MpiRanks
@@ -86,15 +87,19 @@ class Fields(Past):
         """As `Coordinates.turns`, at what was last written."""
         return self.coordinates.turns(self._written, self._forces(self._written.values))
 
-    def friction_thresholds(self, contacts: Contacts, x: Vector) -> Vector:
-        """At the point that they show."""
-        placed = self.placed(x)
-        assert placed.position is not None
-        return contacts.friction.forces(x, placed.position, self._folded_forces(placed.values))[1]
-
-    def _record_of(self, contacts: Contacts, x: Vector) -> Vector:
+    def _charted(self, x: Vector) -> tuple[Vector, Position]:
+        """The values of the fields, and the position of the contacts' nodes."""
         _, _, values, position = self.placed(x)
         assert position is not None
+        return values, position
+
+    def friction_thresholds(self, contacts: Contacts, x: Vector) -> Vector:
+        """At the point that they show."""
+        values, position = self._charted(x)
+        return contacts.friction.forces(x, position, self._folded_forces(values))[1]
+
+    def _record_of(self, contacts: Contacts, x: Vector) -> Vector:
+        values, position = self._charted(x)
         return contacts.record(x, values, position, self._folded_forces(values))
 
     def audit(self, point: Point) -> None:
@@ -102,8 +107,7 @@ class Fields(Past):
         self.coordinates.check_conditions(point.t, point.x)
         if self._contacts:
             self.show(point.t, point.x)
-            _, _, values, position = self.placed(point.x)
-            assert position is not None
+            values, position = self._charted(point.x)
             self._contacts.audit(point.t, point.x, values, position, self._folded_forces)
 
     def show_all(self, point: Point) -> None:

@@ -12,7 +12,7 @@ from rislab.increment.solver import Solver
 from rislab.stepping.attempts import Segment
 from rislab.system.constants import CLOSE_NODE_REDUCTION, NODE_REDUCTION
 from rislab.system.curve import QUARTERS, lagrange
-from rislab.system.energy import Evaluation, Point
+from rislab.system.energy import Evaluation, Point, time_at
 from rislab.system.nodal import NodalDissipation
 from rislab.system.ranks import Vector
 
@@ -75,7 +75,7 @@ class Chord:
         start, end = self.segment.start, self.segment.end
         x = start.x if end.x is start.x else self.solver.between(start.x, end.x, share)
         x = self.solver.energy.along(start, end, share, x)
-        return min(start.t + share * self.segment.duration, end.t), x
+        return time_at(start, end, share), x
 
     def sample(self, shares: Iterable[float], with_energy: bool = False) -> None:
         """Add these nodes, in one reduction. `with_energy`, none is merely interpolated."""

@@ -32,6 +32,10 @@ class Point:
         return cls(t, x, math.nan if faults else energy, gradient)
 
 
+def time_at(start: Point, end: Point, share: float) -> float:
+    return min(start.t + share * (end.t - start.t), end.t)
+
+
 class Landscape(NamedTuple):
     """An energy as a function of the unknowns alone."""
 

@@ -58,8 +58,13 @@ class StableSet(Protocol):
         """By how much each force passes the set. It is negative inside."""
 
 
+def dots(a: Vector, b: Vector) -> Vector:
+    """Row by row."""
+    return np.einsum("ni,ni->n", a, b)
+
+
 def lengths(rows: Vector) -> Vector:
-    return np.sqrt(np.einsum("ni,ni->n", rows, rows))
+    return np.sqrt(dots(rows, rows))
 
 
 def directions(rows: Vector) -> Vector:

@@ -14,7 +14,7 @@ from rislab.fem.meshes.places import place_name
 from rislab.fem.ranks import MpiRanks
 from rislab.system import constants as c
 from rislab.system.ranks import Indices, Mask, Vector
-from rislab.system.stable_sets import lengths
+from rislab.system.stable_sets import dots, lengths
 
 _REMEMBERED_TIMES = 16
 _TIE_BREAKER = 1e-3  # so that rounding does not choose the axis of a node at 45°
@@ -62,7 +62,7 @@ class Boundary:
         for attempt in range(c.MAX_HALVINGS):
             seen = self.survey.sight(poses, values[self.indices], self.axes.free, untouched)
             if not attempt:
-                facing = np.einsum("ni,ni->n", seen.normals, self.survey.inward)
+                facing = dots(seen.normals, self.survey.inward)
                 self._check_side((seen.distances <= self.survey.rounding) & (facing < -0.9))
             depths = np.where(seen.distances < -self.survey.rounding, -seen.distances, 0.0)
             values[self.indices] += np.nan_to_num(depths[:, None] * seen.normals)

@@ -15,7 +15,7 @@ import numpy as np
 from rislab.fem.contact.obstacle import Gaps
 from rislab.system import constants as c
 from rislab.system.ranks import EPS, Indices, Mask, Vector
-from rislab.system.stable_sets import directions, lengths
+from rislab.system.stable_sets import directions, dots, lengths
 
 
 class Axes(NamedTuple):
@@ -85,18 +85,18 @@ class Chart:
         grown = gaps.values - self._steepness * self.distances
         # A gap is a small difference of places. Its Taylor series has none of that rounding.
         series = base.values - self.gaps.values
-        series += _dot(base.slopes + _times(base.bends, moves) / 2, moves)
+        series += dots(base.slopes + _times(base.bends, moves) / 2, moves)
         return gaps, np.where(np.abs(grown - series) <= self.noise, series, grown)
 
     def position(self, coordinates: Vector, stage: Stage) -> Position:
         """By Newton's method along the normal. It is NaN where that finds no such gap."""
         change = coordinates - self.origin
         moves = _times(self._frames, change) - stage.carried * ~self.axes.free
-        wanted = self._steepness * _dot(change, self.axes.opening)
+        wanted = self._steepness * dots(change, self.axes.opening)
         last = np.full(len(moves), np.inf)
         for _ in range(c.MAX_HALVINGS):
             gaps, openings = self._openings(moves, stage)
-            rates, sizes = _dot(gaps.slopes, self.normals), lengths(moves)
+            rates, sizes = dots(gaps.slopes, self.normals), lengths(moves)
             steps = (openings - wanted) / rates
             is_there = (rates > 0) & (np.abs(steps) <= 2 * self.noise / rates + c.ROUNDING * sizes)
             # Within the noise it goes on for as long as that gains digits.
@@ -114,7 +114,7 @@ class Chart:
         moves, opening = displacements - self.displacements - stage.carried, self.axes.opening
         gaps, openings = self._openings(moves, stage)
         grown = np.maximum(openings / self._steepness, -self.distances)
-        grown[~(_dot(gaps.slopes, self.normals) > 0)] = np.nan
+        grown[~(dots(gaps.slopes, self.normals) > 0)] = np.nan
         along = np.einsum("nij,ni->nj", self._frames, moves) * (opening == 0)
         return self.origin + along + grown[:, None] * opening
 
@@ -123,18 +123,14 @@ class Chart:
         gradients = position.gaps.slopes
         wanted = self._steepness[:, None] * self.axes.opening
         lacking = wanted - np.einsum("ni,nij->nj", gradients, self._frames)
-        return self._frames + _outer(self.normals, lacking / _dot(gradients, self.normals)[:, None])
+        return self._frames + _outer(self.normals, lacking / dots(gradients, self.normals)[:, None])
 
     def bends(self, position: Position, forces: Vector) -> Vector:
         """The stiffness that these forces have on the obstacle's curvature."""
         slopes, gaps = self.slopes(position), position.gaps
-        pressing = _dot(forces, self.normals) / _dot(gaps.slopes, self.normals)
+        pressing = dots(forces, self.normals) / dots(gaps.slopes, self.normals)
         bends = slopes.transpose(0, 2, 1) @ gaps.bends @ slopes
         return np.nan_to_num(-pressing[:, None, None] * bends, posinf=0.0, neginf=0.0)
-
-
-def _dot(a: Vector, b: Vector) -> Vector:
-    return np.einsum("ni,ni->n", a, b)
 
 
 def _outer(a: Vector, b: Vector) -> Vector:

@@ -10,7 +10,7 @@ from rislab.fem.contact.chart import Position
 from rislab.fem.ranks import MpiRanks
 from rislab.system.nodal import Box, NodalDissipation, Surface
 from rislab.system.ranks import Vector
-from rislab.system.stable_sets import Ball, directions, lengths
+from rislab.system.stable_sets import Ball, directions, dots, lengths
 
 _NEGATIVE = "a coefficient of friction is negative or not finite. Keep it at 0 or more"
 
@@ -55,7 +55,7 @@ class Friction:
         boundary = self._boundary
         near, free, slopes = boundary.near, boundary.chart.axes.free, position.gaps.slopes
         normals, forces = slopes * free / lengths(slopes)[:, None], gradient[boundary.indices[near]]
-        pressing = np.einsum("ni,ni->n", forces, normals) / lengths(normals) ** 2
+        pressing = dots(forces, normals) / lengths(normals) ** 2
         normal = np.maximum(pressing - self._stiffness[near] * boundary.distances(x), 0.0)
         thresholds = normal * self.coefficients()[boundary.owners, near]
         along = forces * free - pressing[:, None] * normals

@@ -11,7 +11,7 @@ from rislab.fem.ranks import MpiRanks
 from rislab.system import constants as c
 from rislab.system.noise import noise
 from rislab.system.ranks import Indices, Mask, Vector
-from rislab.system.stable_sets import directions, lengths
+from rislab.system.stable_sets import directions, dots, lengths
 
 _NUDGE = 2.0**-40  # of the body: off a kink of the gap on the obstacle's very face
 _PROBES = 2.0**-30 * np.sqrt([2, 3, 5, 7])  # of the body: too short for a curvature to show
@@ -79,7 +79,7 @@ class Survey:
                 whole, surface.obstacle.gaps(places[own], poses[k]), strict=True
             ):
                 target[own] = part
-        return whole._replace(values=whole.values - np.einsum("ni,ni->n", whole.slopes, nudges))
+        return whole._replace(values=whole.values - dots(whole.slopes, nudges))
 
     def table(self, poses: list[Vector], moved: Vector) -> tuple[Vector, Vector]:
         """The gap from each obstacle, and its gradient. It is infinite where there is none."""

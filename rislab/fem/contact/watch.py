@@ -12,7 +12,7 @@ from rislab.fem.ranks import MpiRanks
 from rislab.fem.statement.statement import Statement
 from rislab.system import constants as c
 from rislab.system.ranks import Mask, Vector
-from rislab.system.stable_sets import directions, lengths
+from rislab.system.stable_sets import directions, dots, lengths
 
 _BEHIND = 0.3  # the sine of the angle, below the surface, at which a node sees an obstacle
 _TURNED = 0.1  # an angle at which a linear rotation has stretched the body by half a per cent
@@ -53,7 +53,7 @@ class ContactWatch:
         curvatures = np.einsum("nii->n", bends) / lengths(slopes)
         reach, inward = survey.reach[boundary.near], survey.inward[boundary.near]
         is_sharp = curvatures * (boundary.distances(x) + reach / 2) > 1
-        is_behind = np.einsum("ni,ni->n", directions(slopes), inward) < -_BEHIND
+        is_behind = dots(directions(slopes), inward) < -_BEHIND
         if place := self._new("sharp", is_sharp & is_behind):
             warnings.warn(
                 f"Near {place} an obstacle that is sharper than the cells passes between the "
